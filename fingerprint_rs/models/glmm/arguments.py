@@ -1,7 +1,7 @@
 """What the kernels of a generalised mixed model are given, and what they return.
 
 There are three such kernels, each called `evaluate`: in `no_factor`, `one_factor` and `blocked`. They compute F, which
-is half the deviance, for some resamples of a batch at one point each.
+is half the deviance, for some resamples of a batch at one *point* each, which is a value for every parameter.
 
 A row's *first predictor* is offset + x'beta + z'Lambda u. Here u has the *spherical* random effects, which are standard
 normal, and Lambda is the lower triangular *root* of the covariance of a row's q effects. The *modes* are the likeliest
@@ -62,13 +62,17 @@ class Request(NamedTuple):
     roots: Array
     """Points x q x q."""
     slack: float
-    """The search for the modes may stop once a step promises only this share of what an earlier one did."""
+    """The search for the modes may stop once Newton's step expects to gain only this share of what an earlier step
+    expected. At 0 it goes on to its usual tolerance."""
     wants_terms: bool
     """Each cluster's term of F is wanted too. There must then be only one point."""
 
 
 class Evaluation(NamedTuple):
-    """F and its gradient at each point of a `Request`. Each part of the gradient is shaped like its parameters."""
+    """F and its gradient at each point of a `Request`.
+
+    The fields `in_beta`, `in_further` and `in_root` are the parts of the gradient, each shaped like its parameters.
+    """
 
     values: Array
     """F is NaN where the modes were not found."""
@@ -80,7 +84,7 @@ class Evaluation(NamedTuple):
 
 
 class Resample(NamedTuple):
-    """One resample of a batch, with the coefficients of its point."""
+    """One resample of a batch, with the coefficients of its point. Each field is one row of its namesake above."""
 
     y: Array
     least: Array

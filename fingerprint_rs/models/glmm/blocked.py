@@ -1,12 +1,15 @@
 """Laplace's approximation for any grouping factors, with its gradient, from their sparse Cholesky factor.
 
 There are n rows, each with q random effects, and m effects in all. Row i has the negative log-likelihood l_i and the
-curvature W_i of `rows`. The spherical effects u move its predictor by s_i'u, where s_i = Lambda'z_i is zero but for the
-row's own effects. The *modes* minimise h(u) = sum l_i + |u|^2 / 2, whose curvature is K. With H = I + sum W_i s_i s_i',
-half the deviance is F = h + log det H / 2 at the modes. F is a sum of *parts*, one for each row and for each effect,
-which count with their clusters' weights.
+curvature W_i, which is l_i'' or its expectation. Its designs are x_i for the fixed effects beta, and z_i for the random
+ones. Those are Lambda u, where u is standard normal. So u moves the row's predictor by s_i'u, where s_i = Lambda'z_i is
+zero but for the row's own effects.
 
-A prime on l or W is a derivative in the row's first predictor. With
+The *modes* minimise h(u) = sum l_i + |u|^2 / 2, whose gradient is h' and whose curvature is K. With
+H = I + sum W_i s_i s_i', half the deviance is F = h + log det H / 2 at the modes. F is a sum of *parts*, one for each
+row and for each effect. Each counts with the resample's weight for its *cluster*, which is what the bootstrap draws.
+
+A prime on l or W is a derivative in the row's first predictor, and on a vector it is a transpose. With
 
     g_i = W_i' s_i'H^-1 s_i / 2,
     a = K^-1 (sum g_i s_i + h'),        the *adjoint*, which carries the dependence through the modes,
@@ -16,13 +19,14 @@ the gradient is
 
     dF/dbeta = sum x_i e_i,
     dF/dLambda = sum z_i (e_i u - l_i' a + W_i H^-1 s_i)',        with only the row's own entries of each vector,
-    dF/dv_i = dl_i/dv + s_i'H^-1 s_i dW_i/dv / 2 - s_i'a dl_i'/dv        for a further predictor v.
+    dF/dv_i = dl_i/dv + s_i'H^-1 s_i dW_i/dv / 2 - s_i'a dl_i'/dv        for a further predictor v, like a dispersion.
 
 So H^-1 is needed only where its factor is not zero.
 
 For lme4's nAGQ = 0, beta is *profiled*: it is found with the modes, and follows them in u. The determinant still has
 the effects alone. `arguments` describes what the kernel takes and returns, and `rows` the working array. In that array
-the q lines from `EFFECTS` on have a row's own entries of s, and the next q have those of H^-1 s.
+the q lines from `EFFECTS` on have a row's own entries of s, and the next q have those of H^-1 s. A *pulse* is how a
+running kernel is watched and told to stop.
 """
 
 from typing import NamedTuple
@@ -50,7 +54,7 @@ class Workspace(NamedTuple):
     """The arrays in which one point after another is worked on."""
 
     search: Search
-    h: Factored
+    h_factor: Factored
     """The factor of H, whose `values` are later overwritten with H^-1."""
     weights: Array
     """The resample's weight for each row, and then for each effect."""
@@ -71,7 +75,8 @@ def evaluate(
 ) -> Evaluation:
     """Return F and its gradient at each point of the request. The batch's `modes` have each resample's u.
 
-    `schurs` is points x p x p, for the p profiled columns. It gets each point's `Factored.schur` for the curvatures W.
+    `schurs` is points x p x p, for the p profiled columns. For each point it gets the Cholesky factor of the curvature
+    in beta once the effects are eliminated, with W for the rows' curvatures. F is NaN at a point that fails.
     """
     space = _new_workspace(functions, structure, pulse)
     search = space.search
@@ -89,12 +94,13 @@ def evaluate(
         rows.gather_inputs(data, resample.further, all_rows, work)
         _prepare(structure, resample.weights, request.roots[point], space.weights, work)
         has_modes = find_modes(functions.main, structure, request.slack, u, search)
-        if not (has_modes and _factorise_h(structure, work, search.k, space.h)):
+        has_factor = has_modes and _factorise_h(structure, work, search.k_factor, space.h_factor)
+        if not has_factor:
             fill(u, 0.0)  # The next search starts afresh.
             continue
-        copy(space.h.schur, schurs[point])
+        copy(space.h_factor.schur, schurs[point])
 
-        _invert_h(structure, space.h, work, space.parts)
+        _invert_h(structure, space.h_factor, work, space.parts)
         system.collect(structure, space.weights, work, _G, space.adjoint)  # So far, it is only sum g_i s_i.
         _complete_parts(u, search, space.adjoint, space.parts)
         _solve_adjoint(structure, search, space.adjoint)
@@ -104,11 +110,10 @@ def evaluate(
             line = _further_slopes(functions, len(structure.z), search, space.parts)
             rows.add_input_slopes(data, all_rows, work, line, functions.n_further, evaluation.in_further[point])
         evaluation.values[point] = system.weighted_sum(space.weights, space.parts)
-        for e in range(len(u)):
-            u[e] += search.step[e]
+        _take_last_step(search.step, u)
 
-    if request.wants_terms:
-        _sum_by_cluster(structure.clusters, space.parts, evaluation.values[-1], evaluation.terms)
+    if request.wants_terms:  # Such a request has just one point.
+        _sum_by_cluster(structure.clusters, space.parts, evaluation.values[0], evaluation.terms)
     return evaluation
 
 
@@ -122,15 +127,19 @@ def _new_workspace(functions: RowFunctions, structure: Structure, pulse: Indices
     work, scratch = rows.allocate(n, q, functions)
     weights = np.empty(n + m)
     factor_scratch = np.empty(max(nodes.room, m))
-    k = system.new_factored(structure, weights, factor_scratch, pulse)
-    h = system.new_factored(structure, weights, factor_scratch, pulse)
-    search = Search(work=work, scratch=scratch, slopes=np.empty(n_unknowns), step=np.empty(n_unknowns), k=k)
-    return Workspace(search=search, h=h, weights=weights, parts=np.empty(n + m), adjoint=np.empty(n_unknowns))
+    k_factor = system.new_factored(structure, weights, factor_scratch, pulse)
+    h_factor = system.new_factored(structure, weights, factor_scratch, pulse)
+    slopes = np.empty(n_unknowns)
+    step = np.empty(n_unknowns)
+    parts = np.empty(n + m)
+    adjoint = np.empty(n_unknowns)
+    search = Search(work=work, scratch=scratch, slopes=slopes, step=step, k_factor=k_factor)
+    return Workspace(search=search, h_factor=h_factor, weights=weights, parts=parts, adjoint=adjoint)
 
 
 @kernel
 def _prepare(structure: Structure, cluster_weights: Array, root: Array, weights: Array, work: Array) -> None:
-    """Write each row's and each effect's weight to `weights`, and each row's s to `work`.
+    """Write each row's and each effect's weight to `weights`, and each row's s to `work`. `root` is Lambda.
 
     A row that was not drawn loses its prior weight, so that its formulas are 0 even where they would be undefined.
     """
@@ -142,31 +151,31 @@ def _prepare(structure: Structure, cluster_weights: Array, root: Array, weights:
         weights[i] = cluster_weights[np.uintp(clusters[i])]
     for i in range(n):
         work[PRIOR, i] = work[PRIOR, i] if weights[i] > 0.0 else 0.0
-    for a, b in entries:
+    for j, b in entries:  # These are the entries of Lambda that need not be 0.
         for i in range(n):
-            so_far = 0.0 if a == b else work[EFFECTS + b, i]  # A column's diagonal entry comes first.
-            work[EFFECTS + b, i] = root[a, b] * z[a, i] + so_far
+            so_far = 0.0 if j == b else work[EFFECTS + b, i]  # A column's diagonal entry comes first.
+            work[EFFECTS + b, i] = root[j, b] * z[j, i] + so_far
 
 
 @kernel
-def _factorise_h(structure: Structure, work: Array, k: Factored, h: Factored) -> bool:
-    """Write the factors of H to `h`, and tell whether H is positive definite. If H is K, they are copied from `k`."""
+def _factorise_h(structure: Structure, work: Array, k_factor: Factored, h_factor: Factored) -> bool:
+    """Write the factor of H, and tell whether H is positive definite. If H is K, the factor of K is copied."""
     if not structure.w_is_observed:
-        return system.factorise(structure, work, work[W], h)
-    copy(k.values, h.values)
-    copy(k.schur, h.schur)
+        return system.factorise(structure, work, work[W], h_factor)
+    copy(k_factor.values, h_factor.values)
+    copy(k_factor.schur, h_factor.schur)
     return True
 
 
 @summing_kernel
-def _invert_h(structure: Structure, h: Factored, work: Array, parts: Array) -> None:
+def _invert_h(structure: Structure, h_factor: Factored, work: Array, parts: Array) -> None:
     """Write each row's H^-1 s, `_HALF_VARIANCE` and g. Start each effect's part with its share of log det H / 2."""
     pairs = structure.pairs
-    inverse = h.values
+    inverse = h_factor.values
     q, n = structure.z.shape
     s = EFFECTS
     solved_s = EFFECTS + q
-    factors.invert(structure.pattern, inverse, parts[n:], h.scratch, h.pulse)
+    factors.invert(structure.pattern, inverse, parts[n:], h_factor.scratch, h_factor.pulse)
     for j in range(q):
         for b in range(q):
             pair = system.pair_number(j, b)
@@ -190,18 +199,18 @@ def _complete_parts(u: Array, search: Search, determinant_slopes: Array, parts: 
     work = search.work
     slopes = search.slopes
     step = search.step
-    weights = search.k.weights
+    weights = search.k_factor.weights
     n = work.shape[1]
     m = len(weights) - n
     for i in range(n):
         parts[i] = work[VALUE, i] - work[LEAST, i]
-    for e in range(m):
-        parts[n + e] += u[e] * u[e] / 2 + (determinant_slopes[e] + slopes[e] / 2) * step[e]
+    for j in range(m):
+        parts[n + j] += u[j] * u[j] / 2 + (determinant_slopes[j] + slopes[j] / 2) * step[j]
 
     # The correction for the profiled coefficients belongs to no one cluster. It goes to the first row that was drawn.
     shared_correction = 0.0
-    for e in range(m, len(u)):
-        shared_correction += (determinant_slopes[e] + slopes[e] / 2) * step[e]
+    for j in range(m, len(u)):
+        shared_correction += (determinant_slopes[j] + slopes[j] / 2) * step[j]
     if shared_correction == 0.0:
         return
     for i in range(n):
@@ -215,10 +224,10 @@ def _solve_adjoint(structure: Structure, search: Search, adjoint: Array) -> None
     """Turn `adjoint` from the determinant's slopes into a, and write each row's `_S_ADJOINT` and `_WEIGHTED_E`."""
     work = search.work
     slopes = search.slopes
-    weights = search.k.weights
-    for e in range(len(adjoint)):
-        adjoint[e] += slopes[e]
-    system.solve(structure.pattern, search.k, adjoint)
+    weights = search.k_factor.weights
+    for j in range(len(adjoint)):
+        adjoint[j] += slopes[j]
+    system.solve(structure.pattern, search.k_factor, adjoint)
     fill(work[_S_ADJOINT], 0.0)
     system.spread(structure, adjoint, work, _S_ADJOINT)
     for i in range(work.shape[1]):
@@ -251,11 +260,12 @@ def _further_slopes(functions: RowFunctions, q: int, search: Search, parts: Arra
     It also adds to each row's part the terms of l that the main row function leaves out.
     """
     work = search.work
-    weights = search.k.weights
+    weights = search.k_factor.weights
     n = work.shape[1]
     n_further = functions.n_further
     lines = rows.further_lines(q, n_further)
-    rows.compute(functions.further, n, work, search.scratch, 1 + 3 * n_further, lines.rest)
+    n_outputs = lines.spare - lines.rest  # All of them.
+    rows.compute(functions.further, n, work, search.scratch, n_outputs, lines.rest)
     for i in range(n):
         parts[i] += work[lines.rest, i]
     for v in range(n_further):
@@ -264,6 +274,13 @@ def _further_slopes(functions: RowFunctions, q: int, search: Search, parts: Arra
             indirect = through_determinant - work[lines.of_slope + v, i] * work[_S_ADJOINT, i]
             work[lines.of_value + v, i] = weights[i] * (work[lines.of_value + v, i] + indirect)
     return lines.of_value
+
+
+@kernel
+def _take_last_step(step: Array, u: Array) -> None:
+    """Add to u the step that the search for the modes left untaken, so that the next search starts nearer."""
+    for j in range(len(u)):
+        u[j] += step[j]
 
 
 @kernel

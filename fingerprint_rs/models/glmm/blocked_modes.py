@@ -5,9 +5,10 @@ found with them. With l_i row i's negative log-likelihood, the *modes* minimise
 
     h(u) = sum l_i + sum u_e^2 / 2,
 
-where each row i and each effect e counts with its cluster's weight in the resample. K is the curvature of h. Newton's
-step *promises* h' K^-1 h', which is twice the fall in h that it expects. `blocked_system` has the linear algebra, and
-`rows` describes the working array.
+where each row i and each effect e counts with its cluster's weight in the resample. h' is the gradient of h, and K its
+curvature. Newton's step *promises* h' K^-1 h', which is twice the fall in h that it expects. `blocked_system` has the
+linear algebra. `work` is the working array of `rows`, with a column for each row and a *line* for each quantity, such
+as the predictor `ETA`, its `FIXED` part, and l, l' and l'' in `VALUE`, `SLOPE` and `CURVE`.
 """
 
 from typing import NamedTuple
@@ -40,49 +41,51 @@ class Search(NamedTuple):
     """The gradient of h, without the weights of the effects' clusters."""
     step: Array
     """Newton's step, which is as long as u."""
-    k: Factored
+    k_factor: Factored
 
 
 @summing_kernel
 def find_modes(address: int, structure: Structure, slack: float, u: Array, search: Search) -> bool:
     """Move u to the modes, by Newton's method with step halving. Tell whether it reached a point where K is definite.
 
-    `address` is that of the main row function, and `slack` is the `Request`'s. The last step, which promises less than
-    the tolerance, is not taken but left in `search.step`.
+    `address` is that of the compiled function for the rows' formulas. The tolerance may rise to the share `slack` of
+    an earlier promise. The last step, which promises less than the tolerance, is not taken but left in `search.step`.
+
+    If h is undefined at the start, u retreats towards 0, and then moves ever further towards larger predictors.
 
     The helpers in the loop take arrays where they can, since passing on a large tuple costs reference counting.
     """
     work = search.work
-    k = search.k
+    k_factor = search.k_factor
     m = len(structure.pattern.nodes.places)
     copy(u, search.step)  # The start counts as a step from 0, so a retreat from it goes towards 0.
-    accepted_h = np.inf
+    accepted_h = rows.NONE_ACCEPTED
     tolerance = rows.MODE_TOLERANCE
     longest_step = 2 * _LONGEST_STEP
 
     for attempt in range(rows.MOST_STEPS):
         copy(work[FIXED], work[ETA])
         system.spread(structure, u, work, ETA)
-        h = _compute_h(address, u[:m], k.weights, work, search.scratch)
-        if not h < accepted_h + tol.SAME_VALUE:  # h has clearly risen, or is undefined.
-            if accepted_h == np.inf and attempt >= rows.MOST_RETREATS:  # Nor was it defined on the way to 0.
+        h = _compute_h(address, u[:m], k_factor.weights, work, search.scratch)
+        if not _is_acceptable(h, accepted_h):
+            if accepted_h == rows.NONE_ACCEPTED and attempt >= rows.MOST_RETREATS:
                 if attempt >= 2 * rows.MOST_RETREATS:
                     return False
-                _aim_at_smaller_predictors(structure, attempt - rows.MOST_RETREATS, k.weights, work, search.step)
+                _aim_at_smaller_predictors(structure, attempt - rows.MOST_RETREATS, k_factor.weights, work, search.step)
             _take_back_half(search.step, u)
             continue
         accepted_h = h
 
-        is_definite = system.factorise(structure, work, work[CURVE], k)
-        if k.pulse[STOP]:
+        is_definite = system.factorise(structure, work, work[CURVE], k_factor)
+        if k_factor.pulse[STOP]:  # The user has interrupted.
             return False
         # A zero-inflated or beta density is not log-concave. The sizes of the curvatures still give a way downhill.
-        if not is_definite and not system.factorise(structure, work, _sizes_of_curvatures(work), k):
+        if not is_definite and not _factorise_with_sizes(structure, work, k_factor):
             return False
-        system.collect(structure, k.weights, work, SLOPE, search.slopes)
+        system.collect(structure, k_factor.weights, work, SLOPE, search.slopes)
         _add_penalty(u, m, search.slopes, search.step)
-        system.solve(structure.pattern, k, search.step)
-        promise = _promise(search.slopes, search.step, m, k.weights)
+        system.solve(structure.pattern, k_factor, search.step)
+        promise = _promise(search.slopes, search.step, m, k_factor.weights)
         if promise < tolerance:
             return is_definite
         tolerance = rows.loosened(tolerance, slack * promise)
@@ -105,6 +108,12 @@ def _compute_h(address: int, effects: Array, weights: Array, work: Array, scratc
 
 
 @summing_kernel
+def _is_acceptable(h: float, accepted_h: float) -> bool:
+    """Tell whether h is defined, and has not clearly risen from the last value that was accepted."""
+    return h < accepted_h + tol.SAME_VALUE  # This is false if h is NaN or infinite.
+
+
+@summing_kernel
 def _aim_at_smaller_predictors(structure: Structure, doublings: int, weights: Array, work: Array, step: Array) -> None:
     """Write a step that lowers the sum of the predictors, so that taking it back leads to larger ones.
 
@@ -112,7 +121,7 @@ def _aim_at_smaller_predictors(structure: Structure, doublings: int, weights: Ar
     """
     m = len(structure.pattern.nodes.places)
     fill(work[_MINUS_ONE], -1.0)
-    system.collect(structure, weights, work, _MINUS_ONE, step)
+    system.collect(structure, weights, work, _MINUS_ONE, step)  # Minus the gradient of the predictors' sum.
     mean_square = system.weighted_sum(step, step) / m
     scale = 2.0**doublings / np.sqrt(mean_square + tol.TINY)
     for e in range(len(step)):
@@ -128,12 +137,12 @@ def _take_back_half(step: Array, u: Array) -> None:
 
 
 @summing_kernel
-def _sizes_of_curvatures(work: Array) -> Array:
-    """Write each row's |l''| to a spare line of `work`, and return that line."""
-    sizes: Array = work[_CURVE_SIZE]
+def _factorise_with_sizes(structure: Structure, work: Array, into: Factored) -> bool:
+    """Factorise K with each row's |l''| in place of l'', and tell whether that is positive definite."""
+    sizes = work[_CURVE_SIZE]
     for i in range(len(sizes)):
         sizes[i] = abs(work[CURVE, i])
-    return sizes
+    return system.factorise(structure, work, sizes, into)
 
 
 @summing_kernel

@@ -3,7 +3,11 @@
 There are n rows, each with q random effects, and m effects in all. The vector u has those m spherical effects. For
 lme4's nAGQ = 0 they are followed by the p fixed effects, which are then *profiled*: found together with the modes.
 Otherwise p is 0. Row i's predictor moves by [s_i x_i]'u, where s_i = Lambda'z_i is zero but for the row's own q effects
-and x_i has the profiled columns. The working array of `rows` has those q entries of s in the lines from `EFFECTS` on.
+and x_i has the profiled columns. Here z_i is the row's design of random effects, and Lambda the root of their
+covariance, so that the spherical ones are standard normal.
+
+`work` is the working array of `rows`, with a column for each row and a *line* for each quantity. The lines from
+`EFFECTS` on have those q entries of s.
 
 With a curvature w_i for each row, the matrix of the system is
 
@@ -33,6 +37,7 @@ class Structure(NamedTuple):
     """How the random effects, and any profiled fixed effects, enter the rows."""
 
     pattern: Pattern
+    """Where the entries of the sparse factor of A are stored. Its `nodes.places` has an entry for each effect."""
     z: Array
     """q x rows."""
     effects: Places
@@ -64,13 +69,14 @@ class Factored(NamedTuple):
     """The resample's weight for each row, and then for each effect."""
     scratch: Array
     pulse: Indices
+    """How a running factorisation is watched and told to stop."""
 
 
 @kernel
 def new_factored(structure: Structure, weights: Array, scratch: Array, pulse: Indices) -> Factored:
     """Allocate room for one factorisation. Several can share the `weights`, the `scratch` space and the `pulse`."""
     nodes = structure.pattern.nodes
-    n_entries = nodes.columns[-1]
+    n_entries = nodes.columns[-1]  # That array has where each column starts, and then where the last one ends.
     m = len(nodes.places)
     p = len(structure.profiled)
     return Factored(np.empty(n_entries), np.empty((p, m)), np.empty((p, m)), np.empty((p, p)), weights, scratch, pulse)
@@ -175,15 +181,19 @@ def _factorise_profiled(structure: Structure, work: Array, curvatures: Array, in
             for e in range(m):
                 total -= weights[n + e] * solved_crossing[j, e] * crossing[k, e]
             schur[j, k] = total
+    total_information = weighted_sum(weights, work[W])
     # A column whose pivot is no larger is not determined by this resample, and its part of any solution is 0.
-    least_pivot = tol.NO_SPREAD * weighted_sum(weights, work[W])
+    least_pivot = tol.NO_SPREAD * total_information
     schur_factor, _ = cholesky(schur, least_pivot)
     copy(schur_factor, schur)
 
 
 @summing_kernel
 def solve(pattern: Pattern, factored: Factored, vector: Array) -> None:
-    """Overwrite a vector of length m + p with the inverse of the factored matrix times it."""
+    """Overwrite a vector of length m + p with the inverse of the factored matrix times it.
+
+    This is block elimination: solve with A, then with C - B'A^-1 B for the last p entries, and correct the first m.
+    """
     crossing = factored.crossing
     solved_crossing = factored.solved_crossing
     weights = factored.weights

@@ -1,7 +1,11 @@
 """The gradient of each cluster's term F, for a run of clusters whose integrals have been found.
 
-A cluster's row i has the negative log-likelihood l_i, the curvature W_i, and s_i = Lambda'z_i. A prime on those is a
-derivative in the row's first predictor. The mode m minimises h(u) = sum l_i + |u|^2 / 2, whose curvature is K, and
+A *run* is a few clusters that are worked on together. A cluster's q random effects are Lambda u, where u is standard
+normal, and F is minus the log of its likelihood with u integrated out. Its row i has the designs x_i and z_i, the
+negative log-likelihood l_i, the curvature W_i, which is l_i'' or its expectation, and s_i = Lambda'z_i. A prime on l or
+W is a derivative in the row's first predictor, x_i'beta + s_i'u. On a vector it is a transpose.
+
+The mode m minimises h(u) = sum l_i + |u|^2 / 2, whose gradient is h' and whose curvature is K, and
 H = I + sum W_i s_i s_i'. Let <.> be the average over the nodes u of the quadrature, weighted by their shares of the
 integral. For Laplace's approximation that is the value at m. With
 
@@ -16,8 +20,11 @@ the gradient is
     dF/dLambda = sum z_i (e_i m + <l_i' u> - l_i' a + kappa W_i H^-1 s_i)',
     dF/dv_i = <dl_i/dv> + kappa s_i'H^-1 s_i dW_i/dv / 2 - s_i'a dl_i'/dv        for a further predictor v.
 
+A *further* predictor is one of the family's beyond the mean, such as a dispersion. The working array has a column for
+each row, and a *line* for each quantity. `MEAN_SLOPE` is <l_i'>, and `MEAN_SHIFTED_SLOPE` is <l_i' (u - m)>.
+
 `runs` describes a run and the workspace. `modes`, `weights` and `terms` have an entry for each of the data's clusters.
-In loops, j, b and d number a cluster's q effects.
+In loops, c is a cluster's place in the run, and j, b and d number its q effects.
 """
 
 import numpy as np
@@ -26,7 +33,7 @@ from ...core import Array
 from ...kernels.compiled import summing_kernel
 from . import rows, runs
 from .rows import CURVE, EFFECTS, SLOPE, W_SLOPE, RowFunctions, W
-from .runs import MEAN_SHIFTED_SLOPE, MEAN_SLOPE, Run, Workspace
+from .runs import FIRST, MEAN_SHIFTED_SLOPE, MEAN_SLOPE, Run, Workspace
 
 # Lines of the working array. Each takes over one whose contents are no longer needed.
 _E = rows.ETA  # g_i, and then e_i.
@@ -39,7 +46,10 @@ _HALF_VARIANCE = rows.SECOND_SPARE  # kappa s_i'H^-1 s_i / 2
 
 @summing_kernel
 def solve_adjoints(run: Run, space: Workspace, terms: Array) -> None:
-    """Write each cluster's a to `solutions`, and each row's e. Correct each term for the last step to the mode."""
+    """Write each cluster's a to `solutions`, and each row's e. Correct each term for the last step to the mode.
+
+    The search did not take that step, which is in `steps`. The correction is the term's slope in the mode times it.
+    """
     members = run.members
     bounds = run.bounds
     work = space.work
@@ -115,7 +125,7 @@ def further_slopes(
     It also adds to each cluster's term the parts of l that the main row function leaves out.
     """
     work = space.work
-    n = run.bounds[-1]
+    n = runs.count_rows(run.bounds)
     n_further = functions.n_further
     lines = rows.further_lines(modes.shape[1], n_further)
 
@@ -124,7 +134,8 @@ def further_slopes(
         _average_further_slopes(functions, nodes, run, modes, space)
         mean_of_value = lines.spare
     runs.move_to_modes(run.bounds, run.members, modes, work)
-    rows.compute(functions.further, n, work, space.scratch, 1 + 3 * n_further, lines.rest)
+    n_outputs = lines.spare - lines.rest  # All of them.
+    rows.compute(functions.further, n, work, space.scratch, n_outputs, lines.rest)
     _prepare_rows(run, weights, space, lines.rest, terms)
 
     for v in range(n_further):
@@ -145,12 +156,14 @@ def _average_further_slopes(functions: RowFunctions, nodes: Array, run: Run, mod
     h_factors = space.h_factors
     node_shares = space.node_shares
     n_further = functions.n_further
+    n = runs.count_rows(bounds)
     lines = rows.further_lines(modes.shape[1], n_further)
+    n_outputs = lines.of_slope - lines.rest  # As far as dl/dv.
     for k in range(len(nodes)):
         for c, cluster in enumerate(members):
-            u = modes[cluster, 0] + nodes[k] / h_factors[c, 0, 0]
+            u = modes[cluster, FIRST] + nodes[k] / h_factors[c, FIRST, FIRST]  # m + node / sqrt(H)
             runs.move_to_node(u, bounds[c], bounds[c + 1], work)
-        rows.compute(functions.further, bounds[-1], work, scratch, 1 + n_further, lines.rest)
+        rows.compute(functions.further, n, work, scratch, n_outputs, lines.rest)
         for v in range(n_further):
             for c in range(len(members)):
                 for i in range(np.uintp(bounds[c]), np.uintp(bounds[c + 1])):

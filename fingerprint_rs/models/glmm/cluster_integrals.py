@@ -7,7 +7,10 @@ q spherical effects u. The mode m minimises h(u) = sum l_i + |u|^2 / 2, and H = 
 Adaptive quadrature is for a single effect. With nodes t_k and weights o_k, it evaluates h at u_k = m + t_k / sqrt(H),
 and takes log sum o_k exp(t_k^2 / 2 + h(m) - h(u_k)) from Laplace's term. A node's *share* p_k is its part of that sum.
 
-`runs` describes a run and the workspace. `modes` and `terms` have an entry for each of the data's clusters.
+A *run* is a few clusters that are worked on together, and c is a cluster's place in it. `runs` describes the workspace.
+Its array `work` has a column for each row, and a *line* for each quantity, such as l' in `SLOPE`. A prime on l is a
+derivative in the predictor, and h' is the gradient of h. `modes` and `terms` have an entry for each of the data's
+clusters. `FIRST` is the place of the first effect, which is the only one wherever it is used here.
 """
 
 import math
@@ -19,7 +22,7 @@ from ...kernels.compiled import summing_kernel
 from ...kernels.numerics import vector_exp, vector_log
 from . import rows, runs
 from .rows import EFFECTS, LEAST, SLOPE, W
-from .runs import MEAN_SHIFTED_SLOPE, MEAN_SLOPE, Run, Structure, Workspace
+from .runs import FIRST, MEAN_SHIFTED_SLOPE, MEAN_SLOPE, Run, Structure, Workspace
 
 # The lines of the working array that have l and l' at one node. They are free again before the averages are taken.
 _NODE_VALUE = rows.SPARE
@@ -28,7 +31,7 @@ _NODE_SLOPE = rows.SECOND_SPARE
 
 @summing_kernel
 def factorise_h(run: Run, space: Workspace) -> None:
-    """Write each cluster's Cholesky factor of H, and H^-1."""
+    """Write each cluster's Cholesky factor of H, and H^-1. A pivot d that is not positive is replaced by 1 - d."""
     bounds = run.bounds
     work = space.work
     h_factors = space.h_factors
@@ -42,8 +45,8 @@ def factorise_h(run: Run, space: Workspace) -> None:
             for i in range(np.uintp(bounds[c]), np.uintp(bounds[c + 1])):
                 curvature += work[W, i] * work[s, i] * work[s, i]
             root = math.sqrt(curvature if curvature > 0.0 else 1.0 - curvature)
-            h_factors[c, 0, 0] = root
-            h_inverses[c, 0, 0] = 1.0 / root / root
+            h_factors[c, FIRST, FIRST] = root
+            h_inverses[c, FIRST, FIRST] = 1.0 / root / root
             continue
         runs.factorise(work, W, bounds[c], bounds[c + 1], h_factors, c)
         for a in range(q):
@@ -63,7 +66,7 @@ def laplace_terms(run: Run, space: Workspace, has_one_node: bool, terms: Array) 
     the term has h(m) itself, the other half is taken back here in advance.
     """
     members = run.members
-    n = run.bounds[-1]
+    n = runs.count_rows(run.bounds)
     work = space.work
     h = space.h
     h_factors = space.h_factors
@@ -85,7 +88,8 @@ def laplace_terms(run: Run, space: Workspace, has_one_node: bool, terms: Array) 
 def evaluate_nodes(address: int, structure: Structure, run: Run, modes: Array, space: Workspace) -> None:
     """At each node, write every row's l' to `node_slopes`, and every cluster's summand to `node_shares`.
 
-    The summand is o_k exp(t_k^2 / 2 + h(m) - h(u_k)). `address` is that of the main row function.
+    The summand is o_k exp(t_k^2 / 2 + h(m) - h(u_k)). The structure's `log_weights` are log o_k + t_k^2 / 2.
+    `address` is that of the compiled function for the rows' formulas.
     """
     nodes = structure.nodes
     log_weights = structure.log_weights
@@ -97,12 +101,13 @@ def evaluate_nodes(address: int, structure: Structure, run: Run, modes: Array, s
     h_factors = space.h_factors
     node_slopes = space.node_slopes
     summands = space.node_shares
+    n = runs.count_rows(bounds)
     for k in range(len(nodes)):
         for c, cluster in enumerate(members):
-            u = modes[cluster, 0] + nodes[k] / h_factors[c, 0, 0]
+            u = modes[cluster, FIRST] + nodes[k] / h_factors[c, FIRST, FIRST]
             runs.move_to_node(u, bounds[c], bounds[c + 1], work)
             summands[k, c] = log_weights[k] - u * u / 2 + h[c]  # So far this is only part of the exponent.
-        rows.compute(address, bounds[-1], work, scratch, rows.N_VALUE_AND_SLOPE, _NODE_VALUE)
+        rows.compute(address, n, work, scratch, rows.N_VALUE_AND_SLOPE, _NODE_VALUE)
         for c in range(len(members)):
             exponent = summands[k, c]
             for i in range(np.uintp(bounds[c]), np.uintp(bounds[c + 1])):
@@ -139,19 +144,19 @@ def average_over_nodes(nodes: Array, run: Run, modes: Array, space: Workspace) -
     node_shares = space.node_shares
     slopes = space.slopes
     kappas = space.kappas
-    s = EFFECTS + 1
-    for i in range(bounds[-1]):
+    s = EFFECTS + 1  # The line of s follows that of the one effect's design.
+    for i in range(runs.count_rows(bounds)):
         work[MEAN_SHIFTED_SLOPE, i] = 0.0
         work[MEAN_SLOPE, i] = 0.0
     for c, cluster in enumerate(members):
-        slopes[c, 0] = 0.0
+        slopes[c, FIRST] = 0.0
         for k in range(len(nodes)):
             share = node_shares[k, c]
-            shift = nodes[k] / h_factors[c, 0, 0]
-            slope_of_h = modes[cluster, 0] + shift
+            shift = nodes[k] / h_factors[c, FIRST, FIRST]
+            slope_of_h = modes[cluster, FIRST] + shift
             for i in range(np.uintp(bounds[c]), np.uintp(bounds[c + 1])):
                 slope_of_h += node_slopes[k, i] * work[s, i]
                 work[MEAN_SLOPE, i] += share * node_slopes[k, i]
                 work[MEAN_SHIFTED_SLOPE, i] += share * shift * node_slopes[k, i]
-            slopes[c, 0] += share * slope_of_h
+            slopes[c, FIRST] += share * slope_of_h
             kappas[c] -= share * shift * slope_of_h

@@ -1,10 +1,13 @@
 """The search for the modes of one grouping factor's random effects, for a run of clusters at a time.
 
-A cluster has q spherical effects u. Its row i has the negative log-likelihood l_i, and a predictor that moves by s_i'u,
-where s_i = Lambda'z_i. The *mode* minimises h(u) = sum l_i + |u|^2 / 2, whose curvature is K = I + sum l_i'' s_i s_i'.
-Newton's step *promises* h' K^-1 h', which is twice the fall in h that it expects.
+A cluster's q random effects are Lambda u, where u is standard normal. Its row i has their design z_i, the negative
+log-likelihood l_i, and a predictor that moves by s_i'u, where s_i = Lambda'z_i. The *mode* minimises
+h(u) = sum l_i + |u|^2 / 2, whose gradient is h' and whose curvature is K = I + sum l_i'' s_i s_i'. Newton's step
+*promises* h' K^-1 h', which is twice the fall in h that it expects.
 
-`runs` describes a run and the workspace. `modes` is always an array of all the data's clusters x q.
+A *run* is a few clusters that are worked on together, and c is a cluster's place in it. `runs` describes the workspace.
+Its array `work` has a column for each row, and a *line* for each quantity, such as l, l' and l'' in `VALUE`, `SLOPE`
+and `CURVE`. `modes` is always an array of all the data's clusters x q.
 
 Much of the time goes on starting short loops. So the first effect's slope and curvature are summed in the same loop as
 h, which is all that a model with a single effect needs.
@@ -18,26 +21,27 @@ from ...core import Array, tolerances as tol
 from ...kernels.compiled import summing_kernel
 from . import rows, runs
 from .rows import CURVE, EFFECTS, LEAST, SLOPE, VALUE
-from .runs import Run, Workspace
+from .runs import FIRST, Run, Workspace
 
 
 @summing_kernel
 def find_modes(address: int, root: Array, slack: float, run: Run, modes: Array, space: Workspace) -> bool:
     """Move a run's `modes` to the minima of h, by Newton's method with step halving. Tell whether all were found.
 
-    `address` is that of the main row function, `root` is Lambda, and `slack` is the `Request`'s. On success the
-    workspace has the rows' s and formulas, and each cluster's h, slopes, factor of K and next step, all at the modes.
+    `address` is that of the compiled function for the rows' formulas, and `root` is Lambda. The tolerance may rise to
+    the share `slack` of an earlier promise. On success the workspace has the rows' s and formulas, and each cluster's
+    h, slopes, factor of K and next step, all at the modes.
     """
     members = run.members
     bounds = run.bounds
     work = space.work
     steps = space.steps
     q = len(root)
-    n = bounds[-1]
+    n = runs.count_rows(bounds)
 
     _write_s(root, n, work)
     for c, cluster in enumerate(members):
-        space.h[c] = np.inf
+        space.h[c] = rows.NONE_ACCEPTED
         for a in range(q):
             steps[c, a] = modes[cluster, a]  # The start counts as a step from 0, so a retreat from it goes towards 0.
 
@@ -101,9 +105,9 @@ def _judge_points(run: Run, modes: Array, space: Workspace) -> bool:
             curvature += work[CURVE, i] * work[s, i] * work[s, i]
         for a in range(q):
             h += modes[cluster, a] ** 2 / 2
-        slopes[c, 0] = slope
+        slopes[c, FIRST] = slope
         curvatures[c] = curvature
-        is_accepted[c] = h < accepted_h[c] + tol.SAME_VALUE
+        is_accepted[c] = h < accepted_h[c] + tol.SAME_VALUE  # It is false if h is NaN.
         if is_accepted[c]:
             accepted_h[c] = h
         else:
@@ -126,7 +130,7 @@ def _retreat(attempt: int, run: Run, modes: Array, space: Workspace) -> bool:
     for c, cluster in enumerate(run.members):
         if space.is_accepted[c]:
             continue
-        if space.h[c] == np.inf and attempt >= rows.MOST_RETREATS:
+        if space.h[c] == rows.NONE_ACCEPTED and attempt >= rows.MOST_RETREATS:
             if attempt >= 2 * rows.MOST_RETREATS:
                 return False
             for a in range(q):
@@ -136,7 +140,8 @@ def _retreat(attempt: int, run: Run, modes: Array, space: Workspace) -> bool:
                     total += work[s + a, i]
                     total_size += abs(work[s + a, i])
                 # This leads to smaller predictors, so that taking it back leads to larger ones.
-                steps[c, a] = -total / total_size * 2.0 ** (attempt - rows.MOST_RETREATS)
+                direction = -total / total_size
+                steps[c, a] = direction * 2.0 ** (attempt - rows.MOST_RETREATS)
         for a in range(q):
             modes[cluster, a] -= steps[c, a]
             steps[c, a] /= 2
@@ -157,13 +162,14 @@ def _steps_for_one_effect(run: Run, modes: Array, space: Workspace) -> float:
     for c, cluster in enumerate(members):
         if not is_accepted[c]:
             continue
-        slope = slopes[c, 0] + modes[cluster, 0]
-        curvature = curvatures[c] if curvatures[c] > 0.0 else 1.0 - curvatures[c]  # As in `runs.factorise`.
-        slopes[c, 0] = slope
-        steps[c, 0] = -slope / curvature
-        k_factors[c, 0, 0] = math.sqrt(curvature)
+        slope = slopes[c, FIRST] + modes[cluster, FIRST]
+        # Where K is not positive, 1 - K takes its place, so that the step still leads downhill.
+        curvature = curvatures[c] if curvatures[c] > 0.0 else 1.0 - curvatures[c]
+        slopes[c, FIRST] = slope
+        steps[c, FIRST] = -slope / curvature
+        k_factors[c, FIRST, FIRST] = math.sqrt(curvature)
         promise = slope * slope / curvature
-        largest_promise = largest_promise if promise < largest_promise else promise
+        largest_promise = largest_promise if promise < largest_promise else promise  # Unlike `max`, it takes a NaN.
     return largest_promise
 
 
@@ -195,5 +201,5 @@ def _steps_for_several_effects(run: Run, modes: Array, space: Workspace) -> floa
         promise = 0.0
         for a in range(q):
             promise -= slopes[c, a] * steps[c, a]
-        largest_promise = largest_promise if promise < largest_promise else promise
+        largest_promise = largest_promise if promise < largest_promise else promise  # Unlike `max`, it takes a NaN.
     return largest_promise

@@ -5,7 +5,7 @@ A *direction* is a change in the coefficients. Those that move no row against it
 alone, form a cone. A row is *separated* if some direction of the cone moves it.
 
 A linear programme finds those rows, but slowly. So they are first *screened* for by a plain regression, whose search
-gives up if there are any.
+gives up if there are any. A design is *whitened* if its columns are orthogonal, each with mean square 1.
 """
 
 from dataclasses import dataclass
@@ -20,10 +20,11 @@ from ...optimise.newton import GAVE_UP, Minima, Rules
 from ...optimise.row_sums import RowSum, newton_kernel
 from ..free_directions import UNMOVED, null_space
 
-_SHORT = 0.9  # Safely below 1. See `screening_rules`.
+_SHORT = 0.9  # A search ends once its step changes no row's predictor by more. It must be safely below 1.
 _REACH = 4  # The most that one coefficient's step changes a typical row's predictor, at first.
-_USUAL_STEPS = 6  # Of a screening search that has an optimum.
+_USUAL_STEPS = 6  # A screening search that has an optimum seldom takes more.
 _NEARLY_CERTAIN = 8.0  # A logit that a separated row has passed long before a search gives up.
+_DECIMALS = 12  # Rows of length 1 count as the same if they agree to this many.
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,16 @@ class Separation:
 def screening_rules(p: int, scale: float) -> Rules:
     """Return the rules for screening by a logistic or Poisson regression on p columns of root mean square `scale`.
 
-    It has a finite optimum if some residuals r, orthogonal to the design, have the strict sign of y - mean in every row
-    that has a side. Newton's step d gives r = y - mean - W Xd, which has those signs once no entry of Xd reaches 1. So
-    a search by these rules gives up under separation. It may also give up without, as when counts are very large.
+    It has a finite optimum if some residuals r, orthogonal to the design X, have the strict sign of y - mean in every
+    row that has a side. With W the rows' variances, Newton's step d gives r = y - mean - W Xd, which has those signs
+    once no entry of Xd reaches 1. So these rules end a search at its first short step, whatever that gains, and it
+    gives up under separation. It may also give up without, as when counts are very large.
     """
     return Rules(
-        tolerance=np.inf,
+        tolerance=np.inf,  # Any gain will do.
         short=_SHORT / scale,
         reach=np.full(p, _REACH / scale),
-        ceiling=np.inf,
+        ceiling=np.inf,  # Any start with a finite objective will do. Another retreats to 0.
         retreat_factors=np.zeros(p),
         retreat_shifts=np.zeros(p),
     )
@@ -57,7 +59,8 @@ def screening_rules(p: int, scale: float) -> Rules:
 def may_be_separated(minima: Minima) -> Mask:
     """Tell which searches by the `screening_rules` failed to prove that their optimum is finite.
 
-    Where a column is absent its steps are damped, so that a search which has run far may pass for one that has ended.
+    A coefficient is NaN if the resample's rows do not determine it. The steps are then damped, so that a search which
+    has run far may pass for one that has ended.
     """
     lacks_a_column = np.isnan(minima.points).any(axis=1)
     ran_far = minima.evaluations > _USUAL_STEPS
@@ -86,14 +89,14 @@ def as_shares(sides: Array) -> Array:
 def find_separation(x: Array, sides: Array) -> Separation | None:
     """Find every separated row of the design `x`, given each row's side. Return None if there is none."""
     whitening = _whitening(x)
-    z = x @ whitening
+    z = x @ whitening  # The whitened design.
     suspects = _suspects(z, sides)
     if suspects is None:
         return None
 
     # Only the directions that leave the other rows alone are free. A suspect that none of those moves is cleared.
     free = null_space(z[~suspects])
-    outwards = sides[:, None] * (z @ free)
+    outwards = sides[:, None] * (z @ free)  # How far each of those directions moves each row to its side.
     sizes = np.linalg.norm(outwards, axis=1)
     suspects &= sizes > UNMOVED * np.linalg.norm(z, axis=1)
     if not suspects.any():
@@ -135,8 +138,9 @@ def _whitening(x: Array) -> Array:
     """Return the matrix that takes `x` to as many orthogonal columns as its rank, each with mean square 1."""
     if not x.size:
         return np.empty((x.shape[1], 0))
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(x, mode="r"), full_matrices=False)
-    kept = sizes > UNMOVED * sizes[0]
+    triangle = np.linalg.qr(x, mode="r")  # It is small, and has the singular values and directions of x.
+    _, sizes, directions = np.linalg.svd(triangle, full_matrices=False)
+    kept = sizes > UNMOVED * sizes.max()
     return np.asarray(directions[kept].T / sizes[kept] * np.sqrt(len(x)))
 
 
@@ -149,10 +153,12 @@ def _logits_if_separated(z: Array, sides: Array) -> Array | None:
     shares = dense(as_shares(sides[None]))
     weight_of_one_unit = np.ones((1, 1))
     start = np.zeros((1, p))
-    minima = newton.minimise(sums, shares, weight_of_one_unit, start, np.eye(p), screening_rules(p, 1))
-    if minima.outcomes[0] != GAVE_UP:
+    minima = newton.minimise(sums, shares, weight_of_one_unit, start, np.eye(p), screening_rules(p, scale=1))
+    (outcome,) = minima.outcomes
+    if outcome != GAVE_UP:
         return None
-    return np.asarray(z @ np.nan_to_num(minima.points[0]))
+    (coefficients,) = minima.points
+    return np.asarray(z @ np.nan_to_num(coefficients))
 
 
 def _widest_direction(outwards: Array) -> Array:
@@ -169,10 +175,14 @@ def _widest_direction(outwards: Array) -> Array:
         return np.asarray(evenly)
 
     # The unknowns are d, and a gain for each distinct row, from 0 to 1 and at most that row's move. Maximise their sum.
-    distinct = np.unique(outwards.round(12), axis=0)
+    distinct = np.unique(outwards.round(_DECIMALS), axis=0)
     n, k = distinct.shape
     costs = np.append(np.zeros(k), -np.ones(n))
     gains_less_moves = sparse.hstack([sparse.csr_array(-distinct), sparse.eye(n)])
-    bounds = [(-np.inf, np.inf)] * k + [(0.0, 1.0)] * n
-    solution = linprog(costs, A_ub=gains_less_moves, b_ub=np.zeros(n), bounds=bounds)
-    return solution.x[:k] if solution.success else np.zeros(k)
+    direction_bounds = [(-np.inf, np.inf)] * k
+    gain_bounds = [(0.0, 1.0)] * n
+    solution = linprog(costs, A_ub=gains_less_moves, b_ub=np.zeros(n), bounds=direction_bounds + gain_bounds)
+    if not solution.success:
+        return np.zeros(k)
+    direction: Array = solution.x[:k]
+    return direction

@@ -5,18 +5,25 @@ may have no finite optimum, hands the kernel its arguments, and turns the kernel
 the search needs. Its subclasses in `structures` each call one kernel. `arguments` describes what those take.
 
 The *further* parameters are the family's beyond the mean, such as a dispersion or thresholds. The *modes* are the
-likeliest spherical random effects. `mixed.layout` defines points, blocks and coefficients.
+likeliest random effects, on the scale where they are standard normal. The *baseline* is the fit without random effects.
+A *point* is what a search moves: the *coefficients*, which are the fixed effects and the further parameters, and then
+the root of the effects' covariance. The *kernels'* coefficients are for orthogonal columns, and the *user's* are those
+that are reported.
+
+An optimum may be at infinity in two ways. The fixed effects run off if a resample is *separated*, so that they can fit
+some rows perfectly. A further parameter may have a *limit*, as when a negative binomial is Poisson. In both cases a
+large number *stands in* for infinity.
 """
 
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense
 from ...engine.outcomes import OK
-from ...families.zero_inflation import ZeroInflated
 from ..mixed.deviance import BatchDeviance, Deviance, Values
 from ..mixed.fingerprints import ClusterTerms
 from ..mixed.infinities import Settle
@@ -65,7 +72,7 @@ class LaplaceDeviance(Deviance):
     """
 
     is_approximate = True
-    n_evaluations = 8
+    n_evaluations = 8  # About how many a refit takes.
 
     def __init__(self, data: Scaled, layout: Layout, further: Further, n_agq: int, expected: bool) -> None:
         super().__init__(data, layout)
@@ -74,23 +81,25 @@ class LaplaceDeviance(Deviance):
         self.family = family
         self.n_agq = n_agq
         self.expected = expected
-        self.formulas = rows.formulas(family, further.varying, expected, further.saturated)
+        self.formulas = rows.formulas(family, further.varying, expected=expected, saturated=further.saturated)
         self.screening = Screening(data, further, layout.coefficients.basis)
         self.row_data = self._make_row_data()
         self._original_responses = self._for_kernel(data.y[None])
 
-        if isinstance(family, ZeroInflated) and data.factors and not family.continuous:
+        if family.zero_inflated and data.factors and not family.continuous:
             self.advice = _TWO_MODES
         if family.ordered:
             n_thresholds = len(further.origin)
             self.separation = SeparationStandIns(data, layout, n_thresholds)
             self.limits = ThresholdLimits(further.origin, layout)
             return
-        if self.screening.screen.ends.exist:
+        can_be_separated = self.screening.screen.ends.exist
+        if can_be_separated:
             self.separation = SeparationStandIns(data, layout)
         if family.limits is not None:
             self.limits = PredictorLimits(further, data, layout)
-            self.is_slow_from_opposite_signs = not family.has_trials  # So it is for counts and amounts.
+            # For counts and amounts, a search from fixed effects of the wrong sign takes very long to come back.
+            self.is_slow_from_opposite_signs = not family.has_trials
 
     @property
     @abstractmethod
@@ -103,7 +112,10 @@ class LaplaceDeviance(Deviance):
 
     @abstractmethod
     def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, Array | None]:
-        """Call the kernel. Return its evaluation, and the `factor` of `Values` if the kernel gives one."""
+        """Call the kernel. Return its evaluation, and Cholesky factors of the curvature in any profiled effects.
+
+        The fixed effects are *profiled* if they are found together with the modes, as for `n_agq` 0.
+        """
 
     def _ordered(self, by_row: Array) -> Array:
         """Put an array's rows in the kernel's order, and make them its last axis."""
@@ -115,7 +127,8 @@ class LaplaceDeviance(Deviance):
         further_columns = self._ordered(data.others)
         # Any numbers of trials are the last column. They are one more input, whose coefficient is 1.
         n_trial_columns = len(further_columns) - len(self.further.roles)
-        trial_roles = np.full(n_trial_columns, len(self.further.bases))
+        n_further_predictors = len(self.further.bases)
+        trial_roles = np.full(n_trial_columns, n_further_predictors)  # A role is the number of an input.
         return RowData(
             x=self._ordered(data.x),
             offset=self._ordered(data.offset),
@@ -132,7 +145,7 @@ class LaplaceDeviance(Deviance):
 
     @property
     def _row_functions(self) -> rows.RowFunctions:
-        """They are not kept, since their addresses differ in each process that this object is sent to."""
+        """The compiled formulas of a row. They are not kept, since their addresses differ from process to process."""
         return rows.compiled(self.formulas, self.family.reads_trials)
 
     @property
@@ -143,8 +156,10 @@ class LaplaceDeviance(Deviance):
 
     @property
     def _is_canonical(self) -> bool:
-        """Whether the family is its own canonical one, with that link. Its observed curvature is then the expected."""
-        return type(self.family.canonical) is type(self.family) and self.family.link in _CANONICAL_LINKS
+        """Whether this is a logistic or a Poisson model, in which the observed curvature is the expected one."""
+        family = self.family
+        is_own_canonical = family.canonical is not None and family.canonical.name == family.name
+        return is_own_canonical and family.link in _CANONICAL_LINKS
 
     @property
     def _screens_itself(self) -> bool:
@@ -152,6 +167,7 @@ class LaplaceDeviance(Deviance):
         return self._is_canonical and not self.data.factors
 
     def on(self, data: Scaled) -> "LaplaceDeviance":
+        """Make the same kind of deviance for other data."""
         return type(self)(data, self.layout, self.further, self.n_agq, self.expected)
 
     @cached_property
@@ -172,7 +188,8 @@ class LaplaceDeviance(Deviance):
         if self._merged is not self:
             return self._merged.regular(weights)
         screened = self.screening(weights, self.data.y[None])
-        are_regular: Mask = (screened.faults == OK) & ~np.isnan(screened.stops).any(axis=1)
+        lacks_a_coefficient = np.isnan(screened.coefficients).any(axis=1)
+        are_regular: Mask = (screened.faults == OK) & ~lacks_a_coefficient
         if screened.categories is not None:
             are_regular &= ~screened.categories.lacking
         return are_regular
@@ -194,16 +211,17 @@ class LaplaceDeviance(Deviance):
         prepared = _PreparedBatch(
             batch=Batch(kernel_responses, dense(weights), self._zero_modes(len(faults))),
             categories=categories,
-            blanks=np.where(np.isfinite(screened.stops), 0.0, np.nan),
+            blanks=np.where(np.isfinite(screened.coefficients), 0.0, np.nan),
             to_user=dense(self.layout.coefficients.basis.T),
         )
         evaluate = partial(self._evaluate, prepared)
+        is_laplace = self.n_agq <= 1
         return BatchDeviance(
             evaluate,
             faults,
-            roughly=partial(evaluate, slack=rows.SLACK) if self.n_agq <= 1 else None,
+            roughly=partial(evaluate, slack=rows.SLACK) if is_laplace else None,
             settle=self._settle(weights, categories),
-            nearer=screened.stops if self._screens_itself else None,
+            nearer=screened.coefficients if self._screens_itself else None,  # They are then good starts.
             find_escapes=flagged.escapes,
         )
 
@@ -211,12 +229,15 @@ class LaplaceDeviance(Deviance):
         """Return what moves a batch's stopped searches on to the limits of the further parameters, if there are any."""
         if categories is not None:
             return categories.settle
-        if isinstance(self.limits, PredictorLimits):
-            return partial(self.limits.settle, weights)
-        return None
+        if self.limits is None:
+            return None
+        limits = cast(PredictorLimits, self.limits)  # The other kind is for a response that has categories.
+        return partial(limits.settle, weights)
 
-    def _evaluate(self, prepared: _PreparedBatch, resamples: Indices, points: Array, slack: float = 0.0) -> Values:
-        """Evaluate the deviance of some resamples of a batch, at a point for each. `Request` explains the `slack`."""
+    def _evaluate(
+        self, prepared: _PreparedBatch, resamples: Indices, points: Array, slack: float = rows.NO_SLACK
+    ) -> Values:
+        """Evaluate the deviance of some resamples of a batch, at a point for each. `slack` allows rough modes."""
         layout = self.layout
         categories = prepared.categories
         by_block = layout.as_points(points)
@@ -231,8 +252,10 @@ class LaplaceDeviance(Deviance):
         )
         evaluation, factor = self._run(prepared.batch, request)
 
+        # A name such as `in_family` is that of the gradient in those parameters.
         if categories is None:
-            in_family = evaluation.in_further[:, : further_changes.shape[1]]  # This leaves out any trials' column.
+            n_further = further_changes.shape[1]
+            in_family = evaluation.in_further[:, :n_further]  # This leaves out any trials' column.
         else:
             in_family = categories.gradient(resamples, evaluation.in_further)
         in_covariance = layout.covariance.packed(evaluation.in_root)
@@ -253,20 +276,22 @@ class LaplaceDeviance(Deviance):
         if categories is not None:
             return categories.table(resamples, changes)
         coefficients = np.ones((len(changes), len(self.row_data.roles)))  # Any trials' column keeps its 1.
-        coefficients[:, : changes.shape[1]] = self.further.origin + changes
+        n_further = changes.shape[1]
+        coefficients[:, :n_further] = self.further.origin + changes
         return coefficients
 
     def _terms_and_modes(self, coefficients: Array, root: Array) -> tuple[Array, Array]:
         """Return each cluster's term of half the deviance, and the modes, for the original data at one point."""
         n_fixed = self.data.x.shape[1]
         only_resample = np.zeros(1, dtype=np.intp)
-        batch = Batch(self._original_responses, np.ones((1, self.data.n_clusters)), self._zero_modes(1))
+        each_cluster_once = np.ones((1, self.data.n_clusters))
+        batch = Batch(self._original_responses, each_cluster_once, self._zero_modes(n_resamples=1))
         request = Request(
             resamples=only_resample,
             betas=dense(coefficients[None, :n_fixed]),
             further=self._further_coefficients(only_resample, coefficients[None, n_fixed:], self._original_categories),
             roots=dense(root[None]),
-            slack=0.0,
+            slack=rows.NO_SLACK,
             wants_terms=True,
         )
         evaluation, _ = self._run(batch, request)
@@ -274,11 +299,14 @@ class LaplaceDeviance(Deviance):
 
     @cached_property
     def _original_categories(self) -> Categories | None:
-        return self.screening(np.ones((1, self.data.n_clusters)), self.data.y[None]).categories
+        """Which categories the original data has, if its response is ordered."""
+        each_cluster_once = np.ones((1, self.data.n_clusters))
+        return self.screening(each_cluster_once, self.data.y[None]).categories
 
     def cluster_terms(self, state: States) -> ClusterTerms:
         """Make the function that gives each cluster's term at the state's covariance. There is no sigma to use."""
-        root = self.layout.covariance.root(state.psi[0])
+        covariance_entries = state.psi[0]  # There is just one state.
+        root = self.layout.covariance.root(covariance_entries)
 
         def terms_at(coefficients: Array, sigma: float) -> Array:
             terms, _ = self._merged._terms_and_modes(coefficients, root)  # noqa: SLF001

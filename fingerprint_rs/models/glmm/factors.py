@@ -31,11 +31,11 @@ class Pattern(NamedTuple):
     starts: Places
     """For nested factors: where each column starts in `values`, and then the size of that array."""
     rows: Places
-    """For nested factors: the row of each entry."""
+    """For nested factors: the row of the matrix that each entry is in."""
 
 
 class Analysis(NamedTuple):
-    """The pattern of some data's factor, and how each row of the data enters it."""
+    """The pattern of some data's Cholesky factor, and how each row of the data enters it. "Rows" are the data's."""
 
     pattern: Pattern
     effects: np.ndarray
@@ -60,10 +60,11 @@ def _analyse_nested(data: Scaled) -> Analysis:
     """Work out the pattern for nested factors, which is that of the matrix's own lower triangle."""
     starts, rows, columns = nested.lower_triangle(data.random_design())
     n_effects = len(starts) - 1
-    blank = Supernodes._make([np.empty(0, np.intp)] * len(Supernodes._fields))
+    empty = np.empty(0, np.intp)
+    blank = Supernodes._make(empty for _ in Supernodes._fields)
     nodes = blank._replace(
         columns=starts,
-        diagonals=starts[:-1],
+        diagonals=starts[:-1],  # Each column starts at its diagonal. The last of `starts` is the end of all.
         links=np.empty(0, np.int32),
         places=np.arange(n_effects),
         room=len(rows),
@@ -74,7 +75,9 @@ def _analyse_nested(data: Scaled) -> Analysis:
     # The entries are stored in order of these keys, so a pair's place is found by searching for its own.
     entry_keys = columns * n_effects + rows
     later, earlier = np.tril_indices(z.shape[1])
-    pair_keys = effects.T[earlier].astype(np.intp) * n_effects + effects.T[later]
+    pair_columns = effects.T[earlier].astype(np.intp)
+    pair_rows = effects.T[later]
+    pair_keys = pair_columns * n_effects + pair_rows
     pairs = np.searchsorted(entry_keys, pair_keys)
     return Analysis(pattern, effects, z, np.ascontiguousarray(pairs, np.uint32))
 
@@ -103,9 +106,11 @@ def factorise(pattern: Pattern, values: Array, scratch: Array, pulse: Indices) -
     if not pattern.is_nested:
         return cholesky.factorise(pattern.nodes, values, scratch, pulse)
     nested.decompose(pattern.starts, pattern.rows, values)
+    diagonals = pattern.starts[:-1]  # Each column starts with its entry of D.
     is_definite = True
-    for diagonal in pattern.starts[:-1]:
-        is_definite &= values[diagonal] > 0.0
+    for diagonal in diagonals:
+        is_positive = values[diagonal] > 0.0  # It is false for NaN.
+        is_definite = is_definite and is_positive
     return is_definite
 
 

@@ -6,6 +6,9 @@ its design. Distances are measured from the ends of the predictor's *ordinary ra
 A row's *side* is 1 if it is more than some distance above that range, -1 if it is so far below, and otherwise 0.
 
 A row that is best at infinity is held at a *stand-in*, where the likelihood is its limit to every digit.
+
+A *log precision* is the predictor of a continuous family's dispersion, signed so that it grows as the variance falls.
+It runs off where some rows are fitted exactly.
 """
 
 from collections.abc import Iterator
@@ -25,6 +28,7 @@ Sides = NDArray[np.int8]
 AT_LIMIT = 25.0
 """A row beyond this distance is at its limit."""
 _STAND_IN = 36.0  # The least distance to which a stand-in takes its rows.
+_WORTH_MOVING = (_STAND_IN - AT_LIMIT) / 2  # Rows that all have less than this still to go are left where they are.
 _MOST_CELLS = 2**20  # Of resamples x rows, at a time. It bounds the memory that is used.
 
 
@@ -47,10 +51,11 @@ class LimitedPredictor:
 
     @property
     def is_precision(self) -> bool:
+        """Whether it is a log precision, which is the only kind of predictor that is magnified."""
         return self.magnification > 1
 
     def values(self, coefficients: Array) -> Array:
-        """Take resamples x its coefficients to resamples x rows."""
+        """Return the predictor as resamples x rows, given resamples x its coefficients."""
         values = combine(coefficients, self.rows.T)
         if self.relative:
             return values - values.min(axis=1, keepdims=True)
@@ -61,16 +66,18 @@ class LimitedPredictor:
 
         It yields them a block at a time: their numbers, and their sides as resamples x rows.
         """
-        reach = self.ordinary + distance
-        most_values = np.abs(coefficients) @ np.abs(self.rows).max(axis=0)  # A quick bound, which clears most.
-        if self.relative:
-            most_values *= 2
-        candidates = np.flatnonzero(most_values > reach)
+        boundary = self.ordinary + distance
+        size_bounds = np.abs(coefficients) @ np.abs(self.rows).max(axis=0)  # They are quick, and clear most resamples.
+        if self.relative:  # A value is then the difference of two.
+            size_bounds *= 2
+        candidates = np.flatnonzero(size_bounds > boundary)
         block_size = max(_MOST_CELLS // len(self.rows), 1)
         for first in range(0, len(candidates), block_size):
             resamples = candidates[first : first + block_size]
             values = self.values(coefficients[resamples])
-            sides = np.subtract(values > reach, values < -reach, dtype=np.int8)
+            sides = np.zeros(values.shape, np.int8)
+            sides[values > boundary] = 1
+            sides[values < -boundary] = -1
             has_far_row = sides.any(axis=1)
             if has_far_row.any():
                 yield resamples[has_far_row], sides[has_far_row]
@@ -101,16 +108,21 @@ class LimitedPredictor:
         The result has a square matrix for each resample. Its columns span those directions, and are orthonormal or 0.
         """
         # Most resamples hold the same rows, so each distinct choice is solved once.
-        choice_of_resample, _ = pd.factorize(np.array([row.tobytes() for row in held], dtype=object))
+        keys = np.array([choice.tobytes() for choice in held], dtype=object)
+        choice_of_resample, _ = pd.factorize(keys)
         _, first_resamples = np.unique(choice_of_resample, return_index=True)
         choices = held[first_resamples]
-        held_products = (choices[:, None, :] * self.rows.T) @ self.rows
+        # For each choice, the free directions are the null space of X'X, where X has the held rows.
+        held_columns = np.where(choices[:, None, :], 1.0, 0.0) * self.rows.T
+        held_products = held_columns @ self.rows
         eigenvalues, eigenvectors = np.linalg.eigh(held_products)
         is_free = eigenvalues <= tol.NO_SPREAD * len(self.rows)
         return np.where(is_free[:, None, :], eigenvectors, 0)[choice_of_resample]
 
     def stand_ins(self, coefficients: Array, sides: Sides, present: Mask) -> tuple[Mask, Array]:
         """Move each resample's far rows on to a stand-in, along a direction that leaves its other rows alone.
+
+        That direction is the part of its coefficients which moves none of the other rows that are `present` in it.
 
         It returns which resamples have such a move, and the coefficients of those. There is none if the other rows hold
         the far ones, if some far row would move inwards, or if they are all about there already.
@@ -120,16 +132,20 @@ class LimitedPredictor:
         directions = np.einsum("rij,rj->ri", free, along_free)
         moves = combine(directions, self.rows.T)
         is_moved = np.abs(moves) > tol.FINE_STEP
-        still_to_go = np.where(is_moved, self.ordinary + _STAND_IN - np.sign(moves) * self.values(coefficients), 0)
+        gone_so_far = np.sign(moves) * self.values(coefficients)
+        still_to_go = np.where(is_moved, self.ordinary + _STAND_IN - gone_so_far, 0)
 
         matters = is_moved & present
         goes_astray = matters & (np.sign(moves) != sides)
         goes_outwards = matters.any(axis=1) & ~goes_astray.any(axis=1)
-        is_short_of_it = still_to_go.max(axis=1) > (_STAND_IN - AT_LIMIT) / 2
+        is_short_of_it = still_to_go.max(axis=1) > _WORTH_MOVING
         has_move = goes_outwards & is_short_of_it
 
-        lengths = np.max(still_to_go / np.where(is_moved, np.abs(moves), 1), axis=1, keepdims=True)
-        return has_move, (coefficients + lengths * directions)[has_move]
+        # The step is as long as the row that needs the longest asks for.
+        speeds = np.where(is_moved, np.abs(moves), 1)
+        lengths = np.max(still_to_go / speeds, axis=1, keepdims=True)
+        moved = coefficients + lengths * directions
+        return has_move, moved[has_move]
 
     def pull_within(self, coefficients: Array, sides: Sides, distance: float) -> Array:
         """Return the change in each resample's coefficients that brings its far rows back to this distance.
@@ -141,9 +157,11 @@ class LimitedPredictor:
         normal_matrices = free_transposed @ (self.rows.T @ self.rows) @ free
         inverses = np.linalg.pinv(normal_matrices, tol.CANCELLED, hermitian=True)
         values = self.values(coefficients)
-        reach = self.ordinary + distance
-        wanted_moves = np.clip(values, -reach, reach) - values
-        return np.asarray(np.einsum("rij,rj->ri", free @ inverses @ free_transposed, combine(wanted_moves, self.rows)))
+        boundary = self.ordinary + distance
+        wanted_moves = np.clip(values, -boundary, boundary) - values
+        right_sides = combine(wanted_moves, self.rows)
+        solvers = free @ inverses @ free_transposed
+        return np.asarray(np.einsum("rij,rj->ri", solvers, right_sides))
 
     def infinities(self, sides: Sides, known: Mask, to_user: Array) -> Array:
         """Tell what becomes of each of the user's coefficients, when one resample's `known` rows go to these sides.
@@ -153,6 +171,7 @@ class LimitedPredictor:
         """
         held = known & (sides == 0)
         free = self.free(held[None])[0]
+        # For each free direction: how far it moves each row to its side, and its relative pull on each coefficient.
         outwards = (sides[:, None] * self.rows) @ free
         pulls = to_user @ free / np.linalg.norm(to_user, axis=1, keepdims=True)
         return infinite_signs(outwards[known & (sides != 0)], pulls)

@@ -29,7 +29,7 @@ ALL_ROWS = slice(None)
 
 
 class _Predictor(NamedTuple):
-    """One further predictor. The fields are its parts of those of `Further`."""
+    """One further predictor. Each field is its part of the field of `Further` that has the like name."""
 
     names: list[str]
     is_logged: bool
@@ -55,7 +55,8 @@ class Further:
     bases: tuple[Basis, ...] = ()
     """For each predictor, what takes its design to the kernels' columns."""
     gains: tuple[float, ...] = ()
-    """For each predictor, the factor that takes the family's own version of it to the one that is reported."""
+    """For each predictor, the factor that takes the family's own version of it to the one that is reported. It is 1
+    but for a dispersion that varies between rows, whose coefficients are reported on glmmTMB's scale."""
     varying: tuple[bool, ...] = ()
     """For each predictor, whether its design is anything but an intercept."""
     trials: Array | None = None
@@ -69,15 +70,30 @@ class Further:
         response = design.response
         if family.ordered:
             thresholds = tuple(threshold_name(lower, upper) for lower, upper in pairwise(response.levels))
-            return cls(family, thresholds, (False,) * len(thresholds), baseline.further, np.empty(0, np.intp))
+            return cls(
+                family=family,
+                names=thresholds,
+                is_logged=tuple(False for _ in thresholds),
+                origin=baseline.further,
+                roles=np.empty(0, np.intp),
+            )
+
         predictors = [_predictor(family, design, baseline, role) for role in range(len(family.parameters) - 1)]
+        names: list[str] = []
+        is_logged: list[bool] = []
+        origin = np.empty(0)
+        for predictor in predictors:
+            names.extend(predictor.names)
+            is_logged.extend(predictor.is_logged for _ in predictor.names)
+            origin = np.append(origin, predictor.origin)
+        n_coefficients = [len(each.origin) for each in predictors]
         n_effects = [len(each.labels) * len(each.effect_names) for each in design.predictors.groupings]
         return cls(
             family=family,
-            names=tuple(name for each in predictors for name in each.names),
-            is_logged=tuple(each.is_logged for each in predictors for _ in each.names),
-            origin=np.concatenate([np.empty(0), *(each.origin for each in predictors)]),
-            roles=np.repeat(np.arange(len(predictors)), [len(each.origin) for each in predictors]),
+            names=tuple(names),
+            is_logged=tuple(is_logged),
+            origin=origin,
+            roles=np.repeat(np.arange(len(predictors)), n_coefficients),
             bases=tuple(each.basis for each in predictors),
             gains=tuple(each.gain for each in predictors),
             varying=tuple(each.varies for each in predictors),
@@ -88,7 +104,8 @@ class Further:
     def extend(self, scaling: Scaling, shift: Array) -> Scaling:
         """Give the scaling that also has these parameters' columns, and their block if there are any.
 
-        `shift` takes the kernels' fixed effects to what centring their columns takes from each threshold.
+        The kernels' columns of the fixed effects are centred. With no intercept to absorb that, every threshold moves
+        with those effects: the user's is the kernels' plus `shift` times them. For any other family `shift` is 0.
         """
         if not self.names:
             return replace(scaling, others=self.columns)
@@ -140,7 +157,7 @@ class Further:
     def columns(self, predictors: Predictors) -> Array:
         """Return the kernels' columns as rows x coefficients, followed by a column of any trials."""
         matrices = _matrices(self.family, predictors)
-        no_columns = predictors.fixed[:, :0]
+        no_columns = predictors.fixed[:, :0]  # This gives the result its rows even if nothing is added.
         columns = [no_columns]
         for role, basis in enumerate(self.bases):
             x, _ = matrices[role]
@@ -150,9 +167,9 @@ class Further:
         return np.column_stack(columns)
 
     def values(self, coefficients: Array, predictors: Predictors, rows: Indices | slice = ALL_ROWS) -> list[Array]:
-        """Compute each further predictor, or each threshold, from sets x the user's coefficients.
+        """Compute each further predictor, or each threshold, for several sets of the user's coefficients.
 
-        Each is sets x the `rows` of data if it varies between rows, and otherwise sets x 1.
+        Those are sets x coefficients. Each result is sets x the `rows` of data if it varies, and otherwise sets x 1.
         """
         if self.family.ordered:
             return [coefficients[:, [j]] for j in range(len(self.names))]
@@ -172,18 +189,25 @@ def _name_of(family: Family, role: int) -> str:
 
 
 def _predictor(family: Family, design: Design, baseline: Baseline, role: int) -> _Predictor:
-    """Describe one further predictor. A constant one is mostly reported as a parameter, and not as a coefficient."""
+    """Describe one further predictor.
+
+    A constant one is reported as a parameter, such as `dispersion`. But a zero-inflation always has coefficients.
+    """
     name = _name_of(family, role)
     x, columns = _matrices(family, design.predictors)[role]
     labels = [coefficient_name(name, column) for column in columns]
     basis, names = full_rank_basis(x[design.response.weights > 0], labels)
-    varies = [columns[column] for column in basis.kept] != [INTERCEPT]
-    shows_coefficients = varies or (name == "zi" and bool(family.limits))
+    kept_columns = [columns[column] for column in basis.kept]
+    varies = kept_columns != [INTERCEPT]
+    shows_coefficients = varies or (family.zero_inflated and name == "zi")
+    # The kernels' columns are scaled by a natural change in the predictor, which is called its reach.
     reach = baseline.further_reach[role]
+    # The columns are orthogonal with mean square 1, so their means are the coefficients that best give a constant 1.
+    origin = basis(x).mean(axis=0) * baseline.further[role] / reach
     return _Predictor(
         names=names if shows_coefficients else [constant_name(name)],
         is_logged=is_logarithm(name) and not shows_coefficients,
-        origin=basis(x).mean(axis=0) * baseline.further[role] / reach,
+        origin=origin,
         basis=basis.times(reach),
         gain=family.dispersion_gain if varies and name == "log_dispersion" else 1.0,
         varies=varies,

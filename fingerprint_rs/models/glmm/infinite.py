@@ -3,6 +3,10 @@
 Either it is *separated*, so that the fixed effects can send some rows' predictors to the side, up or down, that fits
 them perfectly (see `cones`). Or it is *pure*: no cluster has both outcomes, and the variance of the intercepts is best
 infinite (see `pure_clusters`). The screen errs towards flagging, so a resample may also turn out to be neither.
+
+The screen is a quick regression without random effects (see `separation`). An escape goes a distance `STAND_IN`, which
+is so large that it stands for infinity. A model's coefficients are its p fixed effects, and then those of the family's
+*further* parameters, such as a dispersion or thresholds.
 """
 
 from dataclasses import dataclass, replace
@@ -51,13 +55,14 @@ class FlaggedBatch:
     def _escape(self, resample: int) -> Escape | None:
         """Find one resample's escape. If the fixed effects alone can fit every row, the variance need not run off."""
         data = self.deviance.data
+        # The remainder is 0 for an array whose one row serves all resamples.
         weights = self.weights[resample % len(self.weights)]
         y = self.responses[resample % len(self.responses)]
         used = data.weights * weights[data.clusters] > 0
         if self.categories is not None:
             return self._of_categories(self.categories, resample, y, used)
 
-        sides = self.screen.ends.sides(y)
+        sides = self.screen.ends.sides(y)  # 1 for a row that is best at +inf, -1 for one best at -inf, and else 0.
         separation = find_separation(data.x[used], sides[used])
         separates_all = separation is not None and separation.rows.all()
         if not separates_all and self._has_infinite_variance(weights, y, used):
@@ -67,9 +72,10 @@ class FlaggedBatch:
 
         unseparated = used.copy()
         unseparated[used] = ~separation.rows
-        # A success that is certain still tells that it was no extra zero.
+        # A success that is certain still informs a zero-inflation, by not being an extra zero.
         inform_family = unseparated | (used & (sides > 0))
-        return self._along(separation, self.screen.sums.scales[0], self._undetermined(unseparated, inform_family))
+        undetermined = self._undetermined(inform_variances=unseparated, inform_family=inform_family)
+        return self._along(separation, undetermined, step=self.screen.natural_step)
 
     def _of_categories(self, categories: Categories, resample: int, y: Array, used: Mask) -> Escape | None:
         """Find the escape of a resample of an ordered response, in which the thresholds may run off too.
@@ -82,13 +88,15 @@ class FlaggedBatch:
         separation = find_separation(facts.design, facts.sides)
         if separation is None:
             return None
-        uncertain = facts.rows[~separation.rows]
+        used_rows = np.flatnonzero(used)
+        with_uncertain_fact = facts.rows[~separation.rows]  # These are places among the used rows.
         unseparated = np.zeros_like(used)
-        unseparated[np.flatnonzero(used)[uncertain]] = True
+        unseparated[used_rows[with_uncertain_fact]] = True
         direction = categories.with_lacking(resample, separation.direction, x)
-        return self._along(replace(separation, direction=direction), 1.0, self._undetermined(unseparated, unseparated))
+        undetermined = self._undetermined(inform_variances=unseparated, inform_family=unseparated)
+        return self._along(replace(separation, direction=direction), undetermined, step=1.0)
 
-    def _along(self, separation: Separation, step: float, undetermined: Mask) -> Escape:
+    def _along(self, separation: Separation, undetermined: Mask, step: float) -> Escape:
         """Return the escape along a separating direction. `step` is a natural change in the predictor."""
         n_unmoved = self.deviance.layout.coefficients.size - len(separation.direction)
         shift = np.pad(STAND_IN * step * separation.direction, (0, n_unmoved))
@@ -96,17 +104,23 @@ class FlaggedBatch:
         return Escape(shift, flat, undetermined)
 
     def _undetermined(self, inform_variances: Mask, inform_family: Mask) -> Mask:
-        """Tell which of the user's variances and family's parameters are left open, by the rows that inform each."""
+        """Tell which of the user's parameters are left open, among the variances and the family's own.
+
+        Each argument marks the rows that still tell something of that kind of parameter. Those get a weight of 1.
+        """
         data = self.deviance.data
         layout = self.deviance.layout
-        undetermined = self.deviance.identification.lost_in(replace(data, weights=dense(inform_variances)))
+        informative_data = replace(data, weights=dense(inform_variances))
+        undetermined = self.deviance.identification.lost_in(informative_data)
         if self.further is None or not len(self.further.roles):
             return undetermined
         p = data.x.shape[1]
-        roles = self.further.roles
-        sums = sums_of(data, data.others[:, : len(roles)], roles)._replace(prior=dense(inform_family))
+        roles = self.further.roles  # The further predictor that each further coefficient belongs to.
+        further_columns = data.others[:, : len(roles)]
+        sums = sums_of(data, further_columns, roles)._replace(prior=dense(inform_family))
         every_cluster = np.ones((1, data.n_clusters))
-        nan_if_absent = row_sums.absent(sums, every_cluster, dense(layout.coefficients.basis[p:, p:]))[0]
+        further_to_user = dense(layout.coefficients.basis[p:, p:])
+        (nan_if_absent,) = row_sums.absent(sums, every_cluster, further_to_user)
         undetermined[layout.in_params[FAMILY]] = np.isnan(nan_if_absent)
         return undetermined
 
@@ -116,23 +130,28 @@ class FlaggedBatch:
         A cluster of one trial cannot have both outcomes, so it is no sign of an infinite variance.
         """
         data = self.deviance.data
-        is_pure = self.screen.are_pure(weights[None], y[None])[0]
+        (is_pure,) = self.screen.are_pure(weights[None], y[None])
         if not (is_pure and has_intercepts(data)):
             return False
-        trials_by_cluster = np.bincount(data.clusters[used], np.maximum(data.weights[used], 1))
+        trials_by_row = np.maximum(data.weights[used], 1)  # A row's weight includes its number of trials.
+        trials_by_cluster = np.bincount(data.clusters[used], trials_by_row)
         return bool(trials_by_cluster.max() > 1 + tol.TIE)
 
     def _of_pure_clusters(self, weights: Array, sides: Array, used: Mask) -> Escape:
-        """Return the escape in which the fixed effects grow with the intercepts' standard deviation."""
+        """Return the escape in which the fixed effects grow with the intercepts' standard deviation.
+
+        They are gamma times it. Every parameter that comes after the intercepts' variance is then undetermined.
+        """
         data = self.deviance.data
         layout = self.deviance.layout
         p = data.x.shape[1]
-        gamma, loglik = fit_pure_clusters(sides[used, None] * data.x[used], data.clusters[used], weights)
-        intercepts_variance = layout.places(COVARIANCE)[0]
+        signed_x = sides[used, None] * data.x[used]
+        gamma, loglik = fit_pure_clusters(signed_x, data.clusters[used], weights)
+        place_of_variance, *_ = layout.places(COVARIANCE)
         return Escape(
             shift=np.pad(STAND_IN * gamma, (0, layout.coefficients.size - p)),
             flat=np.eye(layout.coefficients.size, p),
-            undetermined=np.arange(layout.n_params) > intercepts_variance,
+            undetermined=np.arange(layout.n_params) > place_of_variance,
             psi=infinite_psi(data, layout),
             deviance=-2 * loglik,
         )

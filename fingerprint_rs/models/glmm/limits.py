@@ -6,7 +6,11 @@ digit, along a direction that leaves the other rows alone. If that is no worse, 
 stand-ins, and users see what they stand for.
 
 A *point* is what a search moves, and begins with all the kernels' coefficients. A row's *side* is 1 or -1 if it is far
-out, and otherwise 0. `far_rows` has the geometry of one predictor, and tells how distances are measured.
+out, and otherwise 0. `far_rows` has the geometry of one predictor. Its rows are the distinct rows of its design, and
+their distances are measured from the ends of its *ordinary range*, about the fit without random effects.
+
+A *log precision* is the predictor of a continuous family's dispersion, signed so that it grows as the variance falls. A
+model is *saturated* if some factor has a random effect for every row. A *mode* is a local optimum of the likelihood.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,10 +35,15 @@ _TIGHT = 6.0  # From this far out, a search fits the variances before it moves a
 _MAGNIFICATION_FOR_A_FEW_ROWS = 1.75
 _MAGNIFICATION_FOR_ALL_ROWS = 2.5
 
-_FEW_ROWS = 2.5  # Whose response is not 0, for each random effect. In simulations, a second mode became rare from 2 on.
+# With fewer non-zero responses than this for each random effect, the effects may take the place of a dispersion. In
+# simulations, such a second mode became rare from 2 on.
+_FEW_ROWS = 2.5
 _PLATEAU = 0.01  # In log-likelihood. With a limit this little worse, a search may have stopped for want of slope.
-_BOLD = 0.75  # Newton's step in a logarithm points to the limit once it is 1.
-_MOST_SCATTERED = 16  # Starts.
+# Where an objective levels off like exp(-x), Newton's step in x is 1. So a step this long may be aiming at a limit.
+_BOLD = 0.75
+_MOST_SCATTERED = 16  # The most random starts that are tried.
+_SEED = 0  # The random starts are the same in every fit.
+_DECIMALS = 12  # Rows of a design count as the same if they agree to this many.
 
 
 def _limited_predictor(further: Further, data: Scaled, role: int) -> LimitedPredictor | None:
@@ -45,23 +54,26 @@ def _limited_predictor(further: Further, data: Scaled, role: int) -> LimitedPred
     """
     family = further.family
     among_further = np.flatnonzero(further.roles == role)
-    is_precision = family.limits is None or family.parameters[1 + role] not in family.limits
+    _, *further_names = family.parameters
+    is_precision = family.limits is None or further_names[role] not in family.limits
     if is_precision and not further.saturated and len(among_further) == 1:
         return None
 
-    rows = data.others[:1, among_further]
-    cluster_weights = None
     if further.varying[role]:
         from scipy import sparse
 
-        rows, codes = np.unique(data.others[:, among_further].round(12), axis=0, return_inverse=True)
-        cells = (codes.ravel(), data.clusters)
+        design = data.others[:, among_further].round(_DECIMALS)
+        rows, distinct_of_row = np.unique(design, axis=0, return_inverse=True)
+        cells = (distinct_of_row.ravel(), data.clusters)
         cluster_weights = sparse.csr_array((data.weights, cells), shape=(len(rows), data.n_clusters))
+    else:
+        rows = data.others[:1, among_further]  # All are the same as the first.
+        cluster_weights = None
 
     places = data.x.shape[1] + among_further
     if not is_precision:
-        baseline = float(np.mean(rows @ further.origin[among_further]))
-        return LimitedPredictor(places, rows, cluster_weights, ordinary=max(baseline, 0))
+        without_random_effects = float(np.mean(rows @ further.origin[among_further]))
+        return LimitedPredictor(places, rows, cluster_weights, ordinary=max(without_random_effects, 0))
     magnification = _MAGNIFICATION_FOR_ALL_ROWS if further.saturated else _MAGNIFICATION_FOR_A_FEW_ROWS
     return LimitedPredictor(
         places,
@@ -91,11 +103,15 @@ class PredictorLimits(Limits):
         self.layout = layout
         described = [_limited_predictor(further, data, role) for role in range(len(further.family.parameters) - 1)]
         self.predictors = [predictor for predictor in described if predictor is not None]
-        self.coordinates = np.array([place for each in self.predictors for place in each.places], dtype=np.intp)
+        places: list[int] = []
+        for predictor in self.predictors:
+            places.extend(predictor.places)
+        self.coordinates = np.array(places, dtype=np.intp)
         self.vies_with_a_variance = _effects_can_replace_dispersion(further, data)
-        self._tighter = further.family.tighter
-        self._is_inflated = "zi" in further.family.parameters
-        # A search that follows a precision to its last digits goes on into rounding error.
+        self._tighter = further.family.tighter  # The sign of a change in the dispersion that lowers the variance.
+        self._is_inflated = further.family.zero_inflated
+        # Limits are common with extra zeros. They are also expected of a precision, since a search that followed one
+        # to its last digits would go on into rounding error.
         self.are_likely = self._is_inflated or any(predictor.is_precision for predictor in self.predictors)
         self._known_infinities: dict[tuple[int, bytes], Array] = {}
 
@@ -104,7 +120,8 @@ class PredictorLimits(Limits):
         reached = np.zeros(len(points), dtype=bool)
         for predictor in self.predictors:
             for far, sides in predictor.far(points[:, predictor.places], AT_LIMIT):
-                reached[far] |= predictor.free(sides == 0).any(axis=(1, 2))
+                free_directions = predictor.free(held=sides == 0)  # A matrix for each point, which is 0 with none.
+                reached[far] |= free_directions.any(axis=(1, 2))
         return reached
 
     def pulled_in(self, points: Array) -> Array:
@@ -116,7 +133,7 @@ class PredictorLimits(Limits):
         return points
 
     def in_doubt(self, centre: Array, guesses: Array) -> Mask:
-        """Tell which guesses move some row so boldly from the fit's point, `centre`, that a limit may be meant."""
+        """Tell which guessed optima move some row so far from the fit's point, `centre`, that a limit may be meant."""
         in_doubt = np.zeros(len(guesses), dtype=bool)
         for predictor in self.predictors:
             steps = (guesses - centre)[:, predictor.places]
@@ -137,14 +154,15 @@ class PredictorLimits(Limits):
         """Adapt the coefficients of a start whose variances are large, so that it may lead to another mode.
 
         From few extra zeros, a search finds the modes in which only a group or two has any. From little dispersion, it
-        finds those in which the effects of small clusters take its place.
+        finds those in which the effects of small clusters take its place. `has_modes` tells whether the original data
+        has shown several modes, without which the first is not tried.
         """
         if has_modes and self._is_inflated:
-            inflation = self.predictors[-1]
+            *_, inflation = self.predictors
             if len(inflation.places) > 1:
                 coefficients = inflation.shifted(coefficients, -_START)
         if self.vies_with_a_variance:
-            dispersion = self.predictors[0]
+            dispersion, *_ = self.predictors
             distance = dispersion.ordinary + _TIGHT * dispersion.magnification
             coefficients = dispersion.shifted(coefficients, self._tighter * distance)
         return coefficients
@@ -159,7 +177,7 @@ class PredictorLimits(Limits):
             if len(predictor.places) > 1 and not predictor.is_precision:
                 places.extend(predictor.places)
         n_starts = min(2 * len(places), _MOST_SCATTERED)
-        generator = np.random.RandomState(0)  # Its numbers are the same in every release of NumPy.
+        generator = np.random.RandomState(_SEED)  # Its numbers are the same in every release of NumPy.
         starts = np.zeros((n_starts, self.layout.coefficients.size))
         starts[:, places] = generator.normal(size=(n_starts, len(places)))
         return starts
@@ -176,13 +194,15 @@ class PredictorLimits(Limits):
 
         `weights` are the batch's, and `resamples` numbers the one that each point belongs to. `values_at` evaluates
         some of those, by their places among the points, at other points. It returns which may be on a plateau, since a
-        limit was only a little worse. With its `weights` bound, this is a `Settle`.
+        limit was only a little worse.
         """
         on_plateau = np.zeros(len(resamples), dtype=bool)
         for predictor in self.predictors:
             for far, sides in _newly_far(predictor, points):
-                present = predictor.present(weights[resamples[far] % len(weights)])
-                has_move, stand_ins = predictor.stand_ins(points[np.ix_(far, predictor.places)], sides, present)
+                weight_rows = resamples[far] % len(weights)  # They are all 0 if one row serves all resamples.
+                present = predictor.present(weights[weight_rows])
+                coefficients = points[np.ix_(far, predictor.places)]
+                has_move, stand_ins = predictor.stand_ins(coefficients, sides, present)
                 tried = far[has_move]
                 if not len(tried):
                     continue
@@ -190,7 +210,8 @@ class PredictorLimits(Limits):
                 trials[:, predictor.places] = stand_ins
                 rises = values_at(tried, trials) - values[tried]
                 taken = rises < tol.INNER_ERROR
-                on_plateau[tried[~taken & (rises < _PLATEAU)]] = True
+                are_a_little_worse = ~taken & (rises < _PLATEAU)
+                on_plateau[tried[are_a_little_worse]] = True
                 points[tried[taken]] = trials[taken]
                 values[tried[taken]] += rises[taken]
         return on_plateau
@@ -204,9 +225,11 @@ class PredictorLimits(Limits):
             to_kernel = dense(np.linalg.inv(to_user))
             changes = (coefficients - block.origin)[:, predictor.places]
             changes[np.isinf(changes).any(axis=1)] = 0  # Such a row already shows its infinities.
-            is_absent = np.isnan(changes)
-            for far, all_sides in predictor.far(combine(np.nan_to_num(changes), to_kernel.T), AT_LIMIT):
+            is_absent = np.isnan(changes)  # The resample does not determine such a coefficient.
+            kernel_coefficients = combine(np.nan_to_num(changes), to_kernel.T)
+            for far, all_sides in predictor.far(kernel_coefficients, AT_LIMIT):
                 for resample, sides in zip(far, all_sides, strict=True):
+                    # The answer depends on nothing else, and many resamples have the same.
                     key = (number, sides.tobytes() + is_absent[resample].tobytes())
                     if key not in self._known_infinities:
                         known = _known_rows(predictor, to_kernel, changes[resample])
@@ -234,5 +257,7 @@ def _newly_far(predictor: LimitedPredictor, points: Array) -> Iterator[tuple[Ind
 def _known_rows(predictor: LimitedPredictor, to_kernel: Array, changes: Array) -> Mask:
     """Tell which of a predictor's rows depend on none of the user's coefficients whose `changes` are NaN."""
     design = predictor.rows @ to_kernel
-    design[np.abs(design) < tol.CANCELLED * np.abs(design).max(axis=0)] = 0
-    return ~np.isnan(linear_predictor(changes[None], design)[0])
+    is_rounding_error = np.abs(design) < tol.CANCELLED * np.abs(design).max(axis=0)
+    design[is_rounding_error] = 0
+    (values,) = linear_predictor(changes[None], design)  # A NaN spreads only to the rows whose entry for it is not 0.
+    return np.asarray(~np.isnan(values))

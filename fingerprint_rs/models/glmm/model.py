@@ -2,12 +2,13 @@
 
 A row's first predictor, eta, has the fixed and random effects. A family may also have *further* predictors, such as a
 dispersion, a zero-inflation or thresholds (see `further`). `quadrature` says how the random effects are integrated out,
-and `refusals` which models are not fitted. The fitting itself is `MixedModel`'s.
+and `refusals` which models are not fitted. The fitting itself is `MixedModel`'s. The likelihood is computed by our own
+compiled kernels if the model's problem `is_built_in`, and otherwise by lme4, through the bridge to R.
 """
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ from ..mixed.states import FAMILY
 from ..response import Response
 from ..simulation import Effects
 from .further import ALL_ROWS, Further
-from .quadrature import Quadrature, without_zero_inflation
+from .quadrature import Quadrature
 from .refusals import check_nodes, checked_basis
 from .thresholds import OUTSIDE
 
@@ -90,7 +91,7 @@ class GeneralisedMixedModel(MixedModel):
         assert isinstance(small, GeneralisedMixedModel)
         our_designs = self.further.designs(self.design.predictors)
         small_designs = small.further.designs(small.design.predictors)
-        is_same_family = without_zero_inflation(self.family).name == without_zero_inflation(small.family).name
+        is_same_family = self.family.without_zero_inflation.name == small.family.without_zero_inflation.name
         if not is_same_family and "log_dispersion" in small_designs:  # Each family's dispersion has its own meaning.
             return False
         if not super().holds(small):
@@ -101,15 +102,16 @@ class GeneralisedMixedModel(MixedModel):
         """Compute the family's further predictors, or its thresholds, for each row of parameters."""
         if self.layout.family is None:
             return []
-        finite_params = self.problem.finite_points(np.atleast_2d(params))
-        coefficients = self.layout.family.to_logs(finite_params[:, self.layout.in_params[FAMILY]])
+        finite_params = self.problem.finite_points(np.atleast_2d(params))  # Large numbers stand for any infinities.
+        family_params = finite_params[:, self.layout.in_params[FAMILY]]
+        coefficients = self.layout.family.to_logs(family_params)
         return self.further.values(coefficients, predictors, rows)
 
     def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = ALL_ROWS) -> Array:
         """Return the expected response of some rows at their eta. For an ordered response it is the expected score."""
         mean: Callable[..., Array]
-        if isinstance(self.family, Cumulative):
-            mean = partial(self.family.expected, self.design.response.scores)
+        if self.family.ordered:
+            mean = partial(cast(Cumulative, self.family).expected, self.design.response.scores)
         else:
             mean = having(self.family, HasMean).mean
         with np.errstate(over="ignore"):  # A predictor may be a large number that stands for infinity.
@@ -126,10 +128,11 @@ class GeneralisedMixedModel(MixedModel):
         response = self.design.response
         family = self._traceable_family()
         eta = self.fitted_predictor(self.design.predictors)
-        inputs = np.vstack(np.broadcast_arrays(eta, *self._fitted_further_inputs(family)))
+        further_inputs = self._fitted_further_inputs(family)
+        inputs = np.vstack(np.broadcast_arrays(eta, *further_inputs))
 
         objective = trace(family, self.further.varying, self.further.saturated)
-        eta_symbol = objective.predictors[0]
+        eta_symbol, *_ = objective.predictors
         slope = derivative(objective.value, eta_symbol)
         curvature = derivative(slope, eta_symbol)
         slopes, curvatures = np.nan_to_num(evaluate_rows([slope, curvature], response.values, inputs))
@@ -137,7 +140,10 @@ class GeneralisedMixedModel(MixedModel):
         return weights, weights * eta - response.weights * slopes
 
     def _traceable_family(self) -> Family:
-        """Return a family whose formula is this model's likelihood, or raise `Unsuited` if only lme4 has that."""
+        """Return a family whose formula is this model's likelihood, or raise `Unsuited` if only lme4 has that.
+
+        A family of lme4's has no formula, but its `canonical` family is one of ours, and may be the very same.
+        """
         family = self.family
         if self.problem.is_built_in:
             return family
@@ -153,7 +159,7 @@ class GeneralisedMixedModel(MixedModel):
         """
         inputs = self._further_values(self.estimate, self.design.predictors)
         if family.ordered:
-            thresholds = np.concatenate([[-OUTSIDE], np.ravel(inputs), [OUTSIDE]])
+            thresholds = np.concatenate([[-OUTSIDE], np.ravel(inputs), [OUTSIDE]])  # `OUTSIDE` stands for infinity.
             categories = self.design.response.values.astype(np.intp)
             inputs = [thresholds[categories + 1], thresholds[categories]]
         if self.further.trials is not None:
@@ -196,7 +202,7 @@ class GeneralisedMixedModel(MixedModel):
     def contents(self) -> list[Any]:
         """List what identifies the model's data, which includes the design of each further predictor that varies."""
         designs = self.further.designs(self.design.predictors).values()
-        varying_designs = [x for x, varies in zip(designs, self.further.varying, strict=False) if varies]
+        varying_designs = [x for x, varies in zip(designs, self.further.varying, strict=True) if varies]
         return [*super().contents(), *varying_designs]
 
 
@@ -207,7 +213,9 @@ def _scale(design: Design, approximation: Quadrature) -> tuple[Scaling, Further]
     if family.ordered:
         # The thresholds take the intercept's place. So they get, with its sign reversed, what centring the other
         # columns adds to it.
-        threshold_shift = -basis.to_original[:1, 1:]
+        intercept = slice(0, 1)
+        other_columns = slice(1, None)
+        threshold_shift = -basis.to_original[intercept, other_columns]
         basis = basis.without_intercept()
     else:
         threshold_shift = np.zeros(len(basis.kept))

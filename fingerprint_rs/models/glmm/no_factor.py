@@ -1,7 +1,11 @@
 """The deviance of a generalised model with no random effect.
 
 Half of it, F, is a weighted sum of the rows' own negative log-likelihoods l. A row has the weight of its *unit*, which
-is what the bootstrap draws. `arguments` describes what the kernel takes and returns, and `rows` the working array.
+is what the bootstrap draws. `arguments` describes what the kernel takes and returns.
+
+The rows are taken `CHUNK` at a time into the working array `work`, which has a column for each and a *line* for each
+quantity (see `rows`): l is in `VALUE`, its slope in the predictor `ETA` is in `SLOPE`, and what the deviance leaves out
+of it is in `LEAST`. A *further* predictor is one of the family's beyond the mean, such as a dispersion.
 """
 
 import numpy as np
@@ -12,6 +16,8 @@ from ...kernels.rowwise import CHUNK
 from . import rows
 from .arguments import Batch, Evaluation, Request, RowData, resample_at, zero_evaluation
 from .rows import ETA, FIXED, LEAST, SLOPE, VALUE, RowFunctions, Scratch, Stretch
+
+_N_RANDOM_EFFECTS = 0
 
 # Lines of the working array.
 _UNIT_WEIGHT = rows.SPARE
@@ -24,7 +30,7 @@ def evaluate(functions: RowFunctions, data: RowData, units: Indices, batch: Batc
     n_rows = len(units)
     n_further = functions.n_further
     n_units = batch.weights.shape[1]
-    work, scratch = rows.allocate(CHUNK, 0, functions)
+    work, scratch = rows.allocate(CHUNK, _N_RANDOM_EFFECTS, functions)
     evaluation = zero_evaluation(request, n_units if request.wants_terms else 0)
     terms = evaluation.terms
 
@@ -72,8 +78,9 @@ def _further_slopes(functions: RowFunctions, n: int, work: Array, scratch: Scrat
     It also adds to `VALUE` the terms of l that the main row function leaves out.
     """
     n_further = functions.n_further
-    lines = rows.further_lines(0, n_further)
-    rows.compute(functions.further, n, work, scratch, 1 + n_further, lines.rest)
+    lines = rows.further_lines(_N_RANDOM_EFFECTS, n_further)
+    n_outputs = lines.of_slope - lines.rest  # As far as the slopes of l.
+    rows.compute(functions.further, n, work, scratch, n_outputs, lines.rest)
     for i in range(n):
         work[VALUE, i] += work[lines.rest, i]
     for line in range(lines.of_value, lines.of_value + n_further):

@@ -1,10 +1,10 @@
 """Laplace's approximation and adaptive quadrature for one grouping factor, with their gradient.
 
-The factor's levels are the clusters, and each is integrated out on its own. For one cluster let l_i be row i's negative
-log-likelihood, and s_i = Lambda'z_i, so that the spherical effects u move the row's predictor by s_i'u. The *mode* m
-minimises h(u) = sum l_i + |u|^2 / 2. H = I + sum W_i s_i s_i' has the curvatures W of `rows`, and K has the observed
-ones. Over nodes t_k with weights o_k (for Laplace, one node at 0), and with u_k = m + t_k / sqrt(H), the cluster's
-*term* is
+The factor's levels are the clusters, and each is integrated out on its own. A cluster's q random effects are Lambda u,
+where u is standard normal. Its row i has their design z_i and the negative log-likelihood l_i. With s_i = Lambda'z_i, u
+moves the row's predictor by s_i'u. The *mode* m minimises h(u) = sum l_i + |u|^2 / 2. In H = I + sum W_i s_i s_i', W_i
+is the curvature of l_i in the predictor, or its expectation. Over nodes t_k with weights o_k (for Laplace, one node at
+0), and with u_k = m + t_k / sqrt(H), the cluster's *term* is
 
     log det H / 2 - log sum o_k exp(t_k^2 / 2 - h(u_k)).
 
@@ -12,7 +12,9 @@ F, which is half the deviance, is the sum of the terms times the clusters' weigh
 
 This file takes the clusters through the steps, a *run* of them at a time. `runs` chooses a run, `cluster_modes` finds
 its modes, `cluster_integrals` its terms, and `cluster_gradient` their gradient. `arguments` describes what the kernel
-takes and returns.
+takes and returns. The working array `work` has a column for each of the run's rows and a *line* for each quantity. It
+is filled a *stretch* of neighbouring rows at a time. *Further* inputs are the family's beyond the mean, such as a
+dispersion.
 """
 
 import numpy as np
@@ -33,6 +35,7 @@ def evaluate(
     """Return F and its gradient at each point of the request. The batch's `modes` are resamples x clusters x q."""
     n_clusters = len(structure.bounds) - 1
     nodes = structure.nodes
+    has_one_node = len(nodes) == 1
     space = runs.new_workspace(structure, functions)
     room = runs.room_for_a_run()
     evaluation = zero_evaluation(request, n_clusters)
@@ -49,8 +52,8 @@ def evaluate(
             has_modes = cluster_modes.find_modes(functions.main, request.roots[point], request.slack, run, modes, space)
 
             cluster_integrals.factorise_h(run, space)
-            cluster_integrals.laplace_terms(run, space, len(nodes) == 1, terms)
-            if len(nodes) > 1:
+            cluster_integrals.laplace_terms(run, space, has_one_node, terms)
+            if not has_one_node:
                 cluster_integrals.evaluate_nodes(functions.main, structure, run, modes, space)
                 cluster_integrals.sum_nodes(run, space.node_shares, terms)
                 cluster_integrals.average_over_nodes(nodes, run, modes, space)
@@ -63,7 +66,8 @@ def evaluate(
                 _add_further_gradient(data, run, space.work, line, functions.n_further, evaluation.in_further[point])
 
             for cluster in run.members:
-                evaluation.values[point] += weights[cluster] * terms[cluster] if has_modes else np.nan
+                weighted_term = weights[cluster] * terms[cluster] if has_modes else np.nan
+                evaluation.values[point] += weighted_term
             _set_next_starts(run, space.steps, has_modes, modes)
     return evaluation
 
@@ -78,9 +82,13 @@ def _gather(data: RowData, z: Array, resample: Resample, run: Run, work: Array) 
         rows.gather(data, resample, stretch, work)
         if len(resample.further):
             rows.gather_inputs(data, resample.further, stretch, work)
+        # Unsigned indices spare Numba from allowing for negative ones.
+        first_column = np.uintp(stretch.first)
+        first_row = np.uintp(source)
+        n_rows = np.uintp(stretch.last - stretch.first)
         for a in range(len(z)):
-            for i in range(np.uintp(stretch.last - stretch.first)):
-                work[EFFECTS + a, np.uintp(stretch.first) + i] = z[a, np.uintp(source) + i]
+            for i in range(n_rows):
+                work[EFFECTS + a, first_column + i] = z[a, first_row + i]
 
 
 @kernel

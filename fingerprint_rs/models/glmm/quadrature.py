@@ -2,7 +2,8 @@
 
 That fit is the *baseline*. It sets the origin and the scale of the parameters that the kernels see. A *reach* is a
 change in a predictor that alters the response's distribution by about its own spread. A family's *further* parameters
-are those beyond the mean, such as a dispersion or thresholds.
+are those beyond the mean, such as a dispersion or thresholds. Its *canonical* family, if it has one, is the logistic or
+Poisson model that it extends. The *information* is a typical row's curvature in the first predictor.
 """
 
 from collections.abc import Hashable
@@ -55,8 +56,8 @@ class Quadrature:
     @property
     def kind(self) -> Hashable:
         """A value that is equal for likelihoods that can be compared, since they leave out the same constant."""
-        family = without_zero_inflation(self.family)
-        if not family.links:  # It is a user's own, and is known only by its formula.
+        family = self.family.without_zero_inflation
+        if not family.is_built_in:  # A user's family is known only by its formula.
             formula_key: Hashable = trace(family).value.key
             return formula_key
         simplest = family if family.canonical is None else family.canonical
@@ -65,8 +66,8 @@ class Quadrature:
     def baseline(self, basis: Basis, design: Design) -> Baseline:
         """Fit the model without its random effects, on the columns that the `basis` gives.
 
-        The package's own families take their further parameters as they start, since those may have no optimum. Only
-        their mean is fitted: by the regression of their canonical family if they have one, or else by least squares.
+        In the package's own families the further parameters may have no optimum, so they keep their starting values.
+        Only the mean is fitted: by the regression of the canonical family if there is one, or else by least squares.
         """
         family = self.family
         can_fit_mean_alone = family.canonical is not None or isinstance(family, Linked)
@@ -98,15 +99,10 @@ class Quadrature:
         return BlockedDeviance(data, layout, further, self.n_agq, self.expected)
 
 
-def without_zero_inflation(family: Family) -> Family:
-    """Return the family inside a zero-inflated one, or any other family itself."""
-    return getattr(family, "inner", family)
-
-
 def _by_canonical_family(canonical: Family, basis: Basis, design: Design) -> Baseline:
     """Fit the mean by the canonical family's regression. Its information is lowered by any overdispersion."""
     fitted, dispersion = _regression(canonical, basis, design, expected=True)
-    return Baseline.of_mean(fitted.beta, fitted.information / max(dispersion, 1), 1.0)
+    return Baseline.of_mean(fitted.beta, fitted.information / max(dispersion, 1), reach=1.0)
 
 
 def _by_least_squares(family: Family, basis: Basis, design: Design, first_start: float) -> Baseline:
@@ -122,13 +118,14 @@ def _by_least_squares(family: Family, basis: Basis, design: Design, first_start:
     if is_exact and family.continuous:
         raise ValueError(f"The response {response.name} is fitted exactly, so it has no dispersion.")
 
+    # An ordered response is a latent one that has been cut into categories, whose own noise has a variance of about 1.
     row_variance = variance + 1 if family.ordered else variance
     information = response.weights.mean() / row_variance
-    if family.dimensionless or family.link == "log":
-        return Baseline.of_mean(coefficients, information, 1.0)
+    if family.dimensionless or family.link == "log":  # A change of 1 is then a natural one.
+        return Baseline.of_mean(coefficients, information, reach=1.0)
     # With this link a slope could make some mean negative. So the predictor starts as near to constant as it can be.
     constant_coefficients, _ = least_squares(x, first_start - offset)
-    return Baseline.of_mean(constant_coefficients, information, np.sqrt(variance))
+    return Baseline.of_mean(constant_coefficients, information, reach=np.sqrt(variance))
 
 
 def _regression(family: Family, basis: Basis, design: Design, *, expected: bool) -> tuple[Baseline, float]:
@@ -144,15 +141,20 @@ def _regression(family: Family, basis: Basis, design: Design, *, expected: bool)
     predictors = replace(design.predictors, others=(constant_design,) * n_further)
     bases = [basis] + [orthogonalise(ones)] * n_further
     data = Standardised.of(family, response, bases, predictors)
-    optimum = fit_rows(data, Sample(ones, response.index), response).optimum
+    rows_as_units = Sample(ones, response.index)
+    optimum = fit_rows(data, rows_as_units, response).optimum
 
     sums = data.sums
-    traced = rows.formulas(family, (), expected)
-    score = derivative(traced.objective.value, traced.objective.predictors[0])
-    curvatures, scores = evaluate_rows([traced.w, score], data.y, data.predictors(optimum)) * sums.prior
+    traced = rows.formulas(family, varying=(), expected=expected)
+    eta, *_ = traced.objective.predictors
+    curvature = traced.w
+    score = derivative(traced.objective.value, eta)
+    unweighted = evaluate_rows([curvature, score], data.y, data.predictors(optimum))
+    curvatures, scores = unweighted * sums.prior
     information = float(np.mean(np.abs(curvatures)))
     dispersion = float(np.mean(scores**2) / information)
 
+    # The regression scaled each predictor's columns by its reach. This undoes that for each coefficient.
     coefficients = optimum * sums.scales[sums.roles]
     beta, further = np.split(coefficients, [len(basis.kept)])
     reach, *further_reach = sums.scales

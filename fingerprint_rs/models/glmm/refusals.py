@@ -48,7 +48,7 @@ def checked_basis(design: Design, family: Family) -> Basis:
     factors = tuple(Factor(grouping.codes, grouping.effects) for grouping in predictors.groupings)
     no_offset = np.zeros(len(y))
     data = Scaled(basis(predictors.fixed), y, no_offset, weights, factors, clusters_of(predictors))
-    if family.continuous and not y.all():
+    if family.continuous and (y == 0).any():
         _check_positive_rows(design)
 
     screen = Screen(data, family.canonical, basis.to_original)
@@ -56,10 +56,12 @@ def checked_basis(design: Design, family: Family) -> Basis:
     if direction is not None:
         ranges = np.ptp(predictors.fixed[:, basis.kept], axis=0)
         moves = np.abs(basis.to_original @ direction) * ranges
-        terms = ", ".join(np.array(names)[moves >= _SHARE_TO_BLAME * moves.max()])
+        is_to_blame = moves >= _SHARE_TO_BLAME * moves.max()
+        terms = ", ".join(np.array(names)[is_to_blame])
         raise ValueError(f"{_NO_OPTIMUM} {SEPARATED.reason}. Leave out or merge the terms that cause it: {terms}.")
     each_cluster_once = np.ones((1, data.n_clusters))
-    if screen.are_pure(each_cluster_once, y[None])[0]:
+    (is_pure,) = screen.are_pure(each_cluster_once, y[None])
+    if is_pure:
         raise ValueError(f"{_NO_OPTIMUM} {PURE.reason}.")
     return basis
 
@@ -70,9 +72,11 @@ def _check_positive_rows(design: Design) -> None:
     In a continuous response a zero comes from the zero-inflation, and tells nothing of those.
     """
     is_positive = (design.response.values > 0) & (design.response.weights > 0)
-    of_mean_and_dispersion = design.predictors.matrices[:2]
+    of_mean_and_dispersion = design.predictors.matrices[:2]  # Any zero-inflation's design comes after these.
     for x, labels in of_mean_and_dispersion:
-        lost_columns = set(orthogonalise(x).kept) - set(orthogonalise(x[is_positive]).kept)
+        independent_in_all = set(orthogonalise(x).kept)
+        independent_in_positive = set(orthogonalise(x[is_positive]).kept)
+        lost_columns = independent_in_all - independent_in_positive
         if lost_columns:
             raise ValueError(
                 f"Where the response is not 0, {labels[min(lost_columns)]} is constant or follows from other terms, so "
@@ -83,11 +87,12 @@ def _check_positive_rows(design: Design) -> None:
 def _separation(data: Scaled, screen: Screen) -> Array | None:
     """Return a direction in the coefficients of the data's columns that separates them, or None if there is none."""
     each_cluster_once = np.ones((1, data.n_clusters))
-    fault = screen(each_cluster_once, data.y[None]).faults[0]
+    (fault,) = screen(each_cluster_once, data.y[None]).faults
     if fault != SEPARATED:
         return None
     is_used = data.weights > 0
-    separation = find_separation(data.x[is_used], screen.ends.sides(data.y[is_used]))
+    sides = screen.ends.sides(data.y[is_used])  # The infinity, if any, at which each row's predictor is best.
+    separation = find_separation(data.x[is_used], sides)
     return None if separation is None else separation.direction
 
 
@@ -100,7 +105,7 @@ def _ordered_separation(data: Scaled) -> Array | None:
     without_intercept = replace(data, x=data.x[:, 1:])
     n_thresholds = int(data.y.max())
     categories = Categories.of(np.zeros(n_thresholds), without_intercept, each_cluster_once, data.y[None])
-    fault = categories.screen(without_intercept, each_cluster_once, data.y[None]).faults[0]
+    (fault,) = categories.screen(without_intercept, each_cluster_once, data.y[None])
     if fault == ONE_CATEGORY:
         raise ValueError(f"{_NO_OPTIMUM} {fault.reason}.")
     if fault == OK:
@@ -108,7 +113,8 @@ def _ordered_separation(data: Scaled) -> Array | None:
 
     is_used = data.weights > 0
     x = without_intercept.x[is_used]
-    facts = categories.facts(0, x, data.y[is_used])
+    # Each row is below one threshold and above another. Those facts are separated just when the response is.
+    facts = categories.facts(resample=0, x=x, y=data.y[is_used])
     separation = find_separation(facts.design, facts.sides)
     if separation is None:
         return None

@@ -4,13 +4,17 @@ l is a row's negative log-likelihood, times its prior weight. A prime is a deriv
 the curvature that goes into the determinant of Laplace's approximation: l'', or its expectation. v is any one of the
 family's further predictors, such as a dispersion. `arguments` describes the data.
 
-Kernels keep these in a *working array*, called `work`. It has a column for each row of data that is in hand, and a
-*line* for each quantity. In order, the lines are:
+A *row function* is a compiled loop that evaluates some of these formulas for up to `CHUNK` rows. It is called by its
+address. The *modes* are the likeliest random effects, and Newton's step towards them *promises* twice the fall in the
+objective that it expects.
+
+Kernels keep their values in a *working array*, called `work`. It has a column for each row of data that is in hand,
+and a *line* for each quantity. In order, the lines are:
 
 - those that the constants below name;
 - from `EFFECTS` on, two for each of a row's q random effects, which each kernel uses in its own way;
 - those of `FurtherLines`;
-- one for each further input.
+- one for each *further input*: each further predictor, and then the number of trials if the density reads that.
 
 Indices in inner loops are made unsigned, so that Numba need not allow for counting from the end.
 """
@@ -34,6 +38,10 @@ SLACK = 1e-3
 """Within a search for the optimum, the modes are near enough once a step promises this share of the first's promise."""
 _LOOSEST_TOLERANCE = 1e-4
 """Even then, the step must promise less than this."""
+NO_SLACK = 0.0
+"""With this in place of `SLACK`, the search for the modes goes on to `MODE_TOLERANCE`."""
+NONE_ACCEPTED = np.inf
+"""That search holds this as its best value until it has met a point where its objective is defined."""
 MOST_STEPS = 200
 """The search for the modes fails after so many steps."""
 MOST_RETREATS = 12
@@ -57,6 +65,8 @@ EFFECTS = 12
 
 N_MAIN_OUTPUTS = 5
 N_VALUE_AND_SLOPE = 2
+_N_OUTPUTS_A_PREDICTOR = 3  # The further row function gives the slopes of l, l' and W in each further predictor.
+_NO_ADDRESS = 0
 
 
 class Formulas(NamedTuple):
@@ -72,7 +82,7 @@ class RowFunctions(NamedTuple):
     main: int
     """It gives l, l', l'', W and W'. The search for the modes calls nothing else."""
     further: int
-    """It gives what `FurtherLines` lists. It is 0, and is never called, if the family has no further predictor."""
+    """It gives what `FurtherLines` lists. It is `_NO_ADDRESS` if the family has no further predictor."""
     n_further: int
     """The number of further predictors."""
     n_inputs: int
@@ -114,11 +124,15 @@ class Stretch(NamedTuple):
 
 
 def formulas(family: Any, varying: tuple[bool, ...], expected: bool, saturated: bool = False) -> Formulas:
-    """Trace l and W, which is the `expected` curvature or else the observed one. `trace` explains the rest."""
+    """Return the formulas of l and of W, which is the `expected` curvature or else the observed one.
+
+    `varying` tells for each further predictor whether it differs between rows. A model is `saturated` if its random
+    effects can fit every row.
+    """
     objective = trace(family, varying, saturated)
     if expected:
         return Formulas(objective, family.information(*objective.predictors))
-    eta = objective.predictors[0]
+    eta, *_ = objective.predictors
     return Formulas(objective, derivative(objective.value, eta, eta))
 
 
@@ -130,11 +144,14 @@ def compiled(traced: Formulas, reads_trials: bool) -> RowFunctions:
     n_further = len(further_predictors)
     n_inputs = n_further + 1 if reads_trials else n_further
 
-    value, rest = split(whole, eta) if further_predictors else (whole, 0.0)
+    value = whole
+    rest: Traced = 0.0
+    if further_predictors:  # The search for the modes is spared the terms that do not depend on eta.
+        value, rest = split(whole, eta)
     slope = derivative(whole, eta)
     main = _address_of([value, slope, derivative(slope, eta), traced.w, derivative(traced.w, eta)])
     if not further_predictors:
-        return RowFunctions(main, 0, n_further, n_inputs)
+        return RowFunctions(main, _NO_ADDRESS, n_further, n_inputs)
 
     further_outputs = [rest]
     for formula in (whole, slope, traced.w):
@@ -144,17 +161,19 @@ def compiled(traced: Formulas, reads_trials: bool) -> RowFunctions:
 
 def _address_of(outputs: list[Traced]) -> int:
     """Compile the row function that gives these formulas times each row's prior weight, and return its address."""
-    return int(compile_rows(*map(weighted, outputs)).address)
+    weighted_outputs = [weighted(formula) for formula in outputs]
+    return int(compile_rows(*weighted_outputs).address)
 
 
 def least_terms(family: Family, y: Array, weights: Array) -> Array:
     """Return what the deviance leaves out of each row's l. Leaving it out keeps the digits of large counts.
 
-    It is the least that l can be in the exponential family whose constants serve this one. With no such family, or with
-    binary responses, it is 0, and a table of responses gets only one row of it.
+    It is the least that l can be in the exponential family that this one is or extends, as the negative binomial
+    extends the Poisson. With no such family, or with binary responses, it is 0. If `y` is resamples x rows, one row of
+    zeros then serves all the resamples.
     """
     exponential_family = exponential(family)
-    is_binary = family.has_trials and (y * (1 - y) == 0).all()
+    is_binary = family.has_trials and ((y == 0) | (y == 1)).all()
     if exponential_family is None or is_binary:
         return np.zeros_like(y[:1] if y.ndim == 2 else y)
     return -weights * exponential_family.saturated(y)
@@ -182,7 +201,7 @@ def allocate(n_rows: int, q: int, functions: RowFunctions) -> tuple[Array, Scrat
     n_further = functions.n_further
     n_lines = further_lines(q, n_further).spare + n_further + functions.n_inputs
     inputs = np.empty((functions.n_inputs, CHUNK))
-    outputs = np.empty((N_MAIN_OUTPUTS + 3 * n_further, CHUNK))  # This is enough for either row function.
+    outputs = np.empty((N_MAIN_OUTPUTS + _N_OUTPUTS_A_PREDICTOR * n_further, CHUNK))  # Enough for either function.
     return np.empty((n_lines, n_rows)), Scratch(inputs, outputs)
 
 
@@ -201,7 +220,8 @@ def compute(address: int, n: int, work: Array, scratch: Scratch, n_wanted: int, 
         for j in range(len(inputs)):
             for i in range(size):
                 inputs[j, i] = work[first_input + j, start + i]
-        apply(address, np.intp(size), (work[Y, first:], work[PRIOR, first:], work[ETA, first:], inputs, outputs))
+        arrays = (work[Y, first:], work[PRIOR, first:], work[ETA, first:], inputs, outputs)
+        apply(address, np.intp(size), arrays)
         for j in range(n_wanted):
             for i in range(size):
                 work[first_line + j, start + i] = outputs[j, i]
@@ -233,8 +253,9 @@ def gather(data: RowData, resample: Resample, stretch: Stretch, work: Array) -> 
 def gather_inputs(data: RowData, coefficients: Array, stretch: Stretch, work: Array) -> None:
     """Fill in the further inputs, which are the last lines of `work`, for a stretch that `gather` has filled.
 
-    An input is the sum of the further columns that have its role, each times its coefficient. For an ordered response
-    the coefficients are thresholds, and the two inputs are those above and below each row's category.
+    A further column's *role* is the number of the input that it feeds. An input is the sum of its columns, each times
+    its coefficient. For an ordered response the coefficients are thresholds, and the two inputs are those above and
+    below each row's category.
     """
     columns = data.further_columns
     roles = data.roles
@@ -250,7 +271,7 @@ def gather_inputs(data: RowData, coefficients: Array, stretch: Stretch, work: Ar
             work[above, i] = coefficients[category + 1]
             work[below, i] = coefficients[category]
     for j, role in enumerate(roles):
-        n_inputs = roles[-1] + 1
+        n_inputs = roles[-1] + 1  # The roles rise from 0, so the last is the highest.
         line = len(work) - n_inputs + role
         continues_sum = j > 0 and roles[j - 1] == role
         for i in range(n):
@@ -287,10 +308,12 @@ def add_input_slopes(data: RowData, stretch: Stretch, work: Array, line: int, n_
     source = np.uintp(stretch.source)
     n = np.uintp(stretch.last - stretch.first)
     if has_thresholds:
+        above = line
+        below = line + 1
         for i in range(first, first + n):
             category = np.intp(work[Y, i])
-            gradient[category + 1] += work[line, i]
-            gradient[category] += work[line + 1, i]
+            gradient[category + 1] += work[above, i]
+            gradient[category] += work[below, i]
     for j, role in enumerate(roles):
         if role < n_further:  # The number of trials is an input, but no predictor.
             total = 0.0

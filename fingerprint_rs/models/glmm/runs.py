@@ -1,12 +1,15 @@
 """How the kernels for one grouping factor take its clusters, a *run* at a time, and where they keep their work.
 
-The rows are in order of cluster. Whole clusters are gathered into runs of a few hundred rows, so that the costly
+The rows are in order of cluster. Whole clusters are gathered into runs of about `CHUNK` rows, so that the costly
 formulas vectorise however small the clusters are. A cluster's place in its run is called c.
 
-A row has the negative log-likelihood l, whose slope in the row's predictor is l'. A cluster has q spherical
-effects u, which move that predictor by s'u, where s = Lambda'z. The mode m minimises h(u) = sum l + |u|^2 / 2. K is the
-curvature of h, and H the one that goes into the determinant. In the working array of `rows`, the q lines from `EFFECTS`
-on have each row's z, and the next q have its s.
+A row has the negative log-likelihood l, whose slope in the row's predictor `ETA` is l'. A cluster's q random effects
+are Lambda u, where u is standard normal. With z a row's design for them, u moves its predictor by s'u, where
+s = Lambda'z. The mode m minimises h(u) = sum l + |u|^2 / 2. K is the curvature of h, and H the one that goes into the
+determinant of Laplace's approximation.
+
+The working array `work` has a column for each row of the run, and a *line* for each quantity (see `rows`). The q lines
+from `EFFECTS` on have each row's z, and the next q have its s.
 """
 
 import math
@@ -19,6 +22,9 @@ from ...kernels.compiled import inline_kernel, kernel, summing_kernel
 from ...kernels.rowwise import CHUNK
 from . import rows
 from .rows import EFFECTS, ETA, FIXED, RowFunctions, Scratch
+
+FIRST = 0
+"""The place of the first of a cluster's effects. With several nodes of quadrature, it is the only one."""
 
 # Lines of the working array, which hold averages over the nodes u of the quadrature.
 MEAN_SHIFTED_SLOPE = rows.SPARE  # The average of l' times (u - m).
@@ -60,7 +66,7 @@ class Workspace(NamedTuple):
     work: Array
     scratch: Scratch
     h: Array
-    """h at the last point that the search for the mode accepted. It is infinite until there is one."""
+    """h at the last point that the search for the mode accepted. It is `NONE_ACCEPTED` until there is one."""
     is_accepted: Mask
     """Whether that search accepted its latest point."""
     curvatures: Array
@@ -70,7 +76,7 @@ class Workspace(NamedTuple):
     steps: Array
     """Clusters x q: the next step towards the mode."""
     solutions: Array
-    """Clusters x q: room to solve for a row of H^-1, and later for the adjoint a."""
+    """Clusters x q: room to solve for a row of H^-1, and later for the adjoint of `cluster_gradient`."""
     k_factors: Array
     """Clusters x q x q: the lower Cholesky factor of K."""
     h_factors: Array
@@ -152,8 +158,20 @@ def next_run(data_bounds: Indices, weights: Array, first_cluster: int, room: Run
             stretch_bounds[n_stretches] = bounds[n_members]
         is_in_stretch = is_drawn
         cluster += 1
-    run = Run(members[:n_members], bounds[: n_members + 1], sources[:n_stretches], stretch_bounds[: n_stretches + 1])
+    run = Run(
+        members=members[:n_members],
+        bounds=bounds[: n_members + 1],
+        sources=sources[:n_stretches],
+        stretch_bounds=stretch_bounds[: n_stretches + 1],
+    )
     return run, cluster
+
+
+@inline_kernel
+def count_rows(bounds: Indices) -> int:
+    """Return the number of rows in a run, which is the last of its `bounds`."""
+    n_rows: int = bounds[-1]
+    return n_rows
 
 
 @inline_kernel
@@ -161,7 +179,7 @@ def move_to_modes(bounds: Indices, members: Indices, modes: Array, work: Array) 
     """Set the `ETA` of each row of a run to its fixed part plus s'm. `modes` is all the data's clusters x q."""
     q = modes.shape[1]
     s = EFFECTS + q
-    for i in range(bounds[-1]):
+    for i in range(count_rows(bounds)):
         work[ETA, i] = work[FIXED, i]
     for c, cluster in enumerate(members):
         for a in range(q):
@@ -172,7 +190,7 @@ def move_to_modes(bounds: Indices, members: Indices, modes: Array, work: Array) 
 @inline_kernel
 def move_to_node(u: float, first: int, last: int, work: Array) -> None:
     """Set `ETA` to its fixed part plus s u in the columns from `first` to `last`, for a model with one effect."""
-    s = EFFECTS + 1
+    s = EFFECTS + 1  # The line of s follows that of the one z.
     for i in range(np.uintp(first), np.uintp(last)):
         work[ETA, i] = work[FIXED, i] + u * work[s, i]
 

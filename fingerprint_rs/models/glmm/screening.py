@@ -7,6 +7,11 @@ the p fixed effects, followed by those of the family's *further* predictors, suc
 A batch has `weights`, which are resamples x clusters, and `responses`, which are resamples x rows. One of the two is
 one row for all. The further predictors' columns are the first of `data.others`. Each has a *role*, the number of the
 further predictor that it belongs to, and an *origin*, its coefficient in the fit without random effects.
+
+The *kernels'* coefficients are for the orthogonal columns in `data`, and the *user's* are those that are reported.
+Separation is looked for by a quick regression without random effects, the *screen*. `row_sums.absent` takes a design,
+a batch of weights and a matrix from that design's coefficients to the user's. It gives NaN for each of the user's that
+can change while no drawn row's predictor does, and 0 for each other.
 """
 
 from typing import NamedTuple
@@ -23,20 +28,25 @@ from .thresholds import Categories
 
 OUT_OF_RANGE = Failed("a simulated mean is outside the family's range")
 _FEW_CLUSTERS = 14  # With no more, the same sets of clusters are drawn again and again.
+_DISPERSION = 0  # The role of a dispersion, which is the first of the further predictors.
 
 
 def _ends(data: Scaled, further: Further) -> Ends:
-    """Find the responses that the family can fit perfectly at infinity. A user's family has to be probed for them."""
+    """Find the responses that the family can fit perfectly at infinity, such as a count of 0.
+
+    For a plain built-in family they are those of the `canonical` one that it extends. A user's family or a
+    zero-inflated one is probed for them, by evaluating its likelihood far out.
+    """
     family = further.family
-    is_built_in = bool(family.links)  # Only a built-in family has a choice of links.
+    are_known = family.is_built_in and not family.zero_inflated
     has_no_fixed_effects = not data.x.any()  # Then nothing could go to infinity.
-    if is_built_in or has_no_fixed_effects:
+    if are_known or has_no_fixed_effects:
         return Ends.of(family.canonical)
-    step = float(np.sqrt(np.mean(data.x**2)))
+    natural_step = float(np.sqrt(np.mean(data.x**2)))
     # The further predictors are held at their values in the first row, in the fit without random effects.
-    terms = data.others[0, : len(further.roles)] * further.origin
-    further_predictors = dense(np.bincount(further.roles, terms))
-    return Ends.by_trial(family, data.y, step, further_predictors)
+    first_row = data.others[0, : len(further.roles)]
+    further_predictors = dense(np.bincount(further.roles, weights=first_row * further.origin))
+    return Ends.by_trial(family, data.y, natural_step, further_predictors)
 
 
 class ScreenedBatch(NamedTuple):
@@ -44,9 +54,11 @@ class ScreenedBatch(NamedTuple):
 
     faults: Status
     """`OK`, or the failure that says why it may have no optimum."""
-    stops: Array
-    """Resamples x the user's coefficients: NaN for an absent one. Any other is where the screening regression stopped,
-    or 0 if that does not have it."""
+    coefficients: Array
+    """Resamples x the user's coefficients, which are NaN where absent. That is all that most models read from them.
+
+    The other entries are how far the screen's regression moved each coefficient, or 0 if it had no part in that. If
+    the screen is the model itself, as in a logistic regression, they show where a refit had best start."""
     categories: Categories | None
     """Given if the response is ordered."""
 
@@ -69,56 +81,74 @@ class Screening:
         if family.ordered:
             return self._screen_ordered(weights, responses)
 
-        faults, stops = self.screen(weights, responses)
-        if any(further.varying):
+        faults, coefficients = self.screen(weights, responses)
+        if any(further.varying):  # Some further predictor has covariates, whose coefficients may be absent.
             p = data.x.shape[1]
-            sums = sums_of(data, data.others[:, : len(further.roles)], further.roles)
-            stops[:, p:] = row_sums.absent(sums, dense(weights), dense(self.basis[p:, p:]))
+            further_columns = data.others[:, : len(further.roles)]
+            sums = sums_of(data, further_columns, further.roles)
+            coefficients[:, p:] = row_sums.absent(sums, dense(weights), dense(self.basis[p:, p:]))
         if family.continuous:
             # With some links, simulated random effects can make a mean negative.
             is_in_range = family.accepts(responses).all(axis=1)
             faults[~is_in_range & (faults == OK)] = OUT_OF_RANGE
-            if "zi" in family.parameters:
-                self._mark_absent_from_positive_rows(weights, responses, stops)
-        return ScreenedBatch(faults, stops, None)
+            if family.zero_inflated:
+                self._mark_absent_from_positive_rows(weights, responses, coefficients)
+        return ScreenedBatch(faults, coefficients, categories=None)
 
-    def _mark_absent_from_positive_rows(self, weights: Array, responses: Array, stops: Array) -> None:
-        """Overwrite the stops of the mean and the dispersion: NaN where the rows above 0 leave one open, and else 0.
+    def _mark_absent_from_positive_rows(self, weights: Array, responses: Array, coefficients: Array) -> None:
+        """Overwrite the mean's and the dispersion's `coefficients`: NaN if the rows above 0 leave one open, or else 0.
 
         In a continuous family every zero comes from the zero-inflation, and so tells nothing of those two.
         """
         data = self.data
         p = data.x.shape[1]
-        n_of_dispersion = np.count_nonzero(self.further.roles == 0)  # It is the first of the further predictors.
-        k = p + n_of_dispersion
+        n_of_dispersion = np.count_nonzero(self.further.roles == _DISPERSION)
+        n_of_both = p + n_of_dispersion
         columns = np.hstack([data.x, data.others[:, :n_of_dispersion]])
         # These sums number the predictors with the mean first.
         sums = sums_of(data, columns, roles=np.repeat([0, 1], [p, n_of_dispersion]))
-        basis = dense(self.basis[:k, :k])
+        basis = dense(self.basis[:n_of_both, :n_of_both])
 
         def absent(y: Array) -> Array:
             positive_rows = sums._replace(prior=np.where(y > 0, sums.prior, 0))
             return row_sums.absent(positive_rows, dense(weights), basis)
 
         if len(responses) == 1:
-            stops[:, :k] = absent(responses[0])
+            (y,) = responses
+            coefficients[:, :n_of_both] = absent(y)
             return
         for resample, y in enumerate(responses):
-            stops[resample, :k] = absent(y)
+            coefficients[resample, :n_of_both] = absent(y)
 
     def _screen_ordered(self, weights: Array, responses: Array) -> ScreenedBatch:
         """Screen a batch of an ordered response, whose further coefficients are its thresholds."""
         data = self.data
-        p = data.x.shape[1]
         categories = Categories.of(self.further.origin, data, weights, responses)
         faults = self._ordered_faults(categories, weights, responses)
+        nan_if_absent = self._absent_if_ordered(weights)
+        for_each_resample = np.broadcast_to(nan_if_absent, (len(faults), len(self.basis)))
+        return ScreenedBatch(faults, for_each_resample, categories)
 
-        # To tell what is absent, the thresholds together are an intercept, with its sign reversed.
+    def _absent_if_ordered(self, weights: Array) -> Array:
+        """For each row of weights, return NaN for each of the user's coefficients that is absent, and 0 for the rest.
+
+        A row's likelihood depends only on each threshold less x'beta. So lowering all the thresholds by c does what
+        an intercept of c would do, and the model leaves open what a regression on x and an intercept leaves open.
+
+        That regression has p + 1 coefficients, and `row_sums.absent` needs to know what each does to the user's. The
+        fixed effects have their own columns of the `basis`. The intercept lowers every threshold by 1, so its column
+        is minus the sum of the thresholds' columns.
+        """
+        data = self.data
+        p = data.x.shape[1]
         with_intercept = np.column_stack([data.x, np.ones(len(data.y))])
-        basis = np.column_stack([self.basis[:, :p], -self.basis[:, p:].sum(axis=1)])
         sums = sums_of(data, with_intercept, roles=np.zeros(p + 1, np.intp))
-        nan_if_absent = row_sums.absent(sums, dense(weights), dense(basis))
-        return ScreenedBatch(faults, np.broadcast_to(nan_if_absent, (len(faults), len(basis))), categories)
+
+        from_fixed_effects = self.basis[:, :p]
+        from_thresholds = self.basis[:, p:]
+        from_intercept = -from_thresholds.sum(axis=1)
+        to_user = np.column_stack([from_fixed_effects, from_intercept])
+        return row_sums.absent(sums, dense(weights), dense(to_user))
 
     def _ordered_faults(self, categories: Categories, weights: Array, responses: Array) -> Status:
         """Tell which resamples of an ordered response may be separated, or have only one category.
@@ -130,15 +160,16 @@ class Screening:
         n_clusters = weights.shape[1]
         are_own_responses = np.shares_memory(responses, data.y)
         if n_clusters > _FEW_CLUSTERS or not are_own_responses:
-            return categories.screen(data, dense(weights), responses).faults
+            return categories.screen(data, dense(weights), responses)
 
         is_drawn = weights > 0
         bits = 2 ** np.arange(n_clusters)
         sets = (is_drawn @ bits).tolist()
         resample_of_new_set = {key: resample for resample, key in enumerate(sets) if key not in self._fault_of_set}
         if resample_of_new_set:
-            new_weights = dense(is_drawn[list(resample_of_new_set.values())])
+            new_resamples = list(resample_of_new_set.values())
+            new_weights = dense(is_drawn[new_resamples])  # Each cluster that is drawn has the weight 1.
             new_categories = Categories.of(self.further.origin, data, new_weights, responses)
-            new_faults = new_categories.screen(data, new_weights, responses).faults
+            new_faults = new_categories.screen(data, new_weights, responses)
             self._fault_of_set.update(zip(resample_of_new_set, new_faults, strict=True))
         return np.array([self._fault_of_set[key] for key in sets], dtype=object)

@@ -5,6 +5,10 @@ is *pure* if none of its clusters has both outcomes, so that a variance is best 
 
 Which rows are separated depends only on the design, and on which responses are at an end of their range. Links and
 offsets make no difference. The screen misses no such resample, and `infinite` tells what becomes of each.
+
+A row's *side* is 1 or -1 if its likelihood is best where its predictor is plus or minus infinity, and otherwise 0. A
+coefficient is *absent* if the rows that are drawn do not determine it. A family's *canonical* one is the logistic or
+Poisson model that it extends.
 """
 
 from dataclasses import dataclass
@@ -25,33 +29,35 @@ from .cones import as_shares, may_be_separated, screening_rules
 
 SEPARATED = Failed("separation: the predictors fit some responses perfectly, so a coefficient is infinite")
 PURE = Failed("separation: no cluster has both outcomes, so a variance is infinite")
+_NO_END = np.nan  # No response equals it.
+_NO_ROW_FUNCTION = 0  # In place of an address.
 _PROBES = np.array([0.0, 1e3, 1e9])  # Predictors, in their natural steps: an ordinary one, and two at the limit.
 _LEVEL = 1e-9  # A log-likelihood that changes by no more than this between those two has reached its limit.
 
 
 @dataclass(frozen=True)
 class Ends:
-    """The responses that are likeliest where the first predictor is -inf and +inf. Each is NaN if there is none."""
+    """The responses that are likeliest where the first predictor is -inf and +inf. Either may be `_NO_END`."""
 
-    lowest: float = np.nan
-    highest: float = np.nan
+    lowest: float = _NO_END
+    highest: float = _NO_END
 
     @classmethod
     def of(cls, canonical: Family | None) -> "Ends":
         """Give the ends for a built-in family, from its `canonical` one: 0 for counts, and 0 and 1 for shares."""
         if canonical is None:
             return cls()
-        return cls(0.0, 1.0 if canonical.has_trials else np.nan)
+        return cls(lowest=0.0, highest=1.0 if canonical.has_trials else _NO_END)
 
     @classmethod
     @quietly()
     def by_trial(cls, family: Family, y: Array, step: float, others: Array) -> "Ends":
-        """Find the ends for a user's family. They are the least and greatest of `y`, if their likelihoods level off.
+        """Find the ends by probing a family. They are the least and greatest of `y`, if their likelihoods level off.
 
         `step` is a natural change in the first predictor, and `others` has a value for each further one.
         """
-        lowest = y.min() if _levels_off(family, y.min(), -step, others) else np.nan
-        highest = y.max() if _levels_off(family, y.max(), step, others) else np.nan
+        lowest = y.min() if _levels_off(family, y.min(), -step, others) else _NO_END
+        highest = y.max() if _levels_off(family, y.max(), step, others) else _NO_END
         return cls(lowest, highest)
 
     @property
@@ -61,20 +67,24 @@ class Ends:
 
     def sides(self, y: Array) -> Array:
         """Return 1 for each response at the highest end, -1 for one at the lowest, and 0 for any other."""
-        return np.subtract(y == self.highest, y == self.lowest, dtype=np.float64)
+        upwards = np.where(y == self.highest, 1.0, 0.0)
+        downwards = np.where(y == self.lowest, 1.0, 0.0)
+        return np.asarray(upwards - downwards)
 
 
 def _levels_off(family: Family, response: float, step: float, others: Array) -> bool:
     """Tell whether a response's likelihood levels off, as the first predictor goes from 0 by ever more of `step`.
 
-    Its limit must be no lower than its value at 0. The further predictors stay at `others`.
+    Its limit must be no lower than its value at 0. Its first and third derivatives must vanish there too, and so must
+    not overflow, since the kernels will compute them. The further predictors stay at `others`.
     """
     objective = trace(family)
-    eta = objective.predictors[0]
+    eta, *_ = objective.predictors
     formulas = [objective.value, derivative(objective.value, eta), derivative(objective.value, eta, eta, eta)]
-    predictors = np.vstack([step * _PROBES, np.repeat(others[:, None], len(_PROBES), axis=1)])
+    further_predictors = np.repeat(others[:, None], len(_PROBES), axis=1)
+    predictors = np.vstack([step * _PROBES, further_predictors])
     values, *derivatives = evaluate_rows(formulas, np.full(len(_PROBES), response), predictors)
-    ordinary, far, farthest = values
+    ordinary, far, farthest = values  # These are negative log-likelihoods.
     derivatives_at_limit = np.abs(derivatives)[:, _PROBES > 0]
     is_level = abs(farthest - far) < _LEVEL and (derivatives_at_limit < _LEVEL).all()
     return bool(is_level and farthest < ordinary + _LEVEL)
@@ -83,7 +93,8 @@ def _levels_off(family: Family, response: float, step: float, others: Array) -> 
 def sums_of(data: Scaled, columns: Array, roles: Indices) -> RowSum:
     """Set up a sum over the data's rows, in which rows x `columns` feed the predictors that `roles` numbers.
 
-    It has no row function yet, and needs none to tell which coefficients are absent.
+    A predictor's scale is the root mean square of its columns. The sum has no compiled function for its terms yet, and
+    needs none to tell which coefficients are absent.
     """
     scales = np.ones(roles.max(initial=0) + 1)
     for role in range(len(scales)):
@@ -91,7 +102,7 @@ def sums_of(data: Scaled, columns: Array, roles: Indices) -> RowSum:
         if design.any():
             scales[role] = np.sqrt(np.mean(design**2))
     return RowSum(
-        address=0,
+        address=_NO_ROW_FUNCTION,
         columns=dense(columns.T),
         roles=roles,
         scales=scales,
@@ -107,15 +118,16 @@ class Screened(NamedTuple):
     faults: Status
     """`OK`, or the failure that says why it may have no finite optimum."""
     stops: Array
-    """The coefficients at which its regression stopped. One that the resample does not determine is NaN."""
+    """The user's coefficients at which the regression stopped, as changes from its start. An absent one is NaN. Those
+    after the fixed effects are 0, and so are all that are not absent if there was no need for a regression."""
 
 
 class Screen:
     """It flags the resamples that may be separated or pure, by a regression without random effects.
 
-    `family` is the model's `canonical` one, whose regressions start from the baseline fit in the data's offset. A model
-    that has none may still have `ends`. It is screened by a logistic regression of its rows' sides. `basis` takes the
-    kernels' coefficients, of which the fixed effects come first, to the user's.
+    `family` is the model's `canonical` one, whose regressions start from the original fit without random effects,
+    which is in the data's offset. A model that has none may still have `ends`. It is screened by a logistic regression
+    of its rows' sides. `basis` takes the kernels' coefficients, of which the fixed effects come first, to the user's.
     """
 
     def __init__(self, data: Scaled, family: Family | None, basis: Array, ends: Ends | None = None) -> None:
@@ -127,10 +139,16 @@ class Screen:
         self.objective = trace(regressed_family) if self.ends.exist else None
         self.basis = dense(basis[:p, :p])
         self.n_coefficients = len(basis)
-        self.sums = sums_of(data, data.x, np.zeros(p, np.intp))
-        self.rules = screening_rules(p, self.sums.scales[0])
-        if family is None:
+        self.sums = sums_of(data, data.x, roles=np.zeros(p, np.intp))
+        self.rules = screening_rules(p, self.natural_step)
+        if family is None:  # The offset is on the scale of another link.
             self.sums = self.sums._replace(offset=np.zeros(len(data.y)))
+
+    @property
+    def natural_step(self) -> float:
+        """A natural change in the predictor, which is the root mean square of the fixed effects' columns."""
+        (scale,) = self.sums.scales
+        return float(scale)
 
     def __call__(self, weights: Array, responses: Array) -> Screened:
         """Screen a batch, in which either the `weights` over clusters or the `responses` are one row for all."""
@@ -162,7 +180,8 @@ class Screen:
         return np.asarray(~drawn_with_both.any(axis=1))
 
     def _any_in_cluster(self, holds: Mask) -> Mask:
-        """Take resamples x rows to resamples x clusters: whether it holds in any of the rows that have weight."""
+        """Tell, as resamples x clusters, whether some row with weight is true in `holds`, which is resamples x rows."""
         order, bounds = self.data.by_cluster
+        first_rows = bounds[:-1]  # Of each cluster, in that order.
         in_weighted_rows = holds & (self.data.weights > 0)
-        return np.asarray(np.logical_or.reduceat(in_weighted_rows[:, order], bounds[:-1], axis=1))
+        return np.asarray(np.logical_or.reduceat(in_weighted_rows[:, order], first_rows, axis=1))

@@ -7,7 +7,8 @@ for: plus or minus infinity, or NaN for a coefficient that could be any number.
 That is read from the parameters alone, by their *changes* from the fit without random effects. A stand-in takes some
 rows' predictors *far*, beyond anything that data could give, along directions that leave every other row alone. A row's
 *side* is 1 if it has gone far up, -1 if far down, 0 if neither, and NaN if that rests on a coefficient which is NaN.
-Distances are in *natural steps* of the predictor, each the root mean square of the kernels' design.
+Distances are in *natural steps* of the predictor, each the root mean square of the kernels' design. The *kernels'*
+coefficients are for orthogonal columns, and the *user's* are those that are reported.
 """
 
 import hashlib
@@ -28,23 +29,31 @@ STAND_IN = 1e5
 """The least that a stand-in moves a separated row's predictor. It also stands in for an infinite standard deviation."""
 # A row is far once it has moved this much. The gap is so wide that a row which was not drawn seldom falls short of it.
 _FAR = 500.0
-_APPROACH = 50.0  # How far the rows go on the nearer way to a limit.
-_SIDESTEP = 10.0  # The most that a detour adds to a row, on the further way.
+_APPROACH = 50.0  # In `approaches`, how far the rows go on the nearer way to a limit.
+_SIDESTEP = 10.0  # The most that a detour adds to a row, on the farther way.
+_DETOUR_SEED = 0  # A detour's direction is arbitrary, but the same in every run.
 _NO_SIGN = 0.02  # Beside an infinite standard deviation, a coefficient below this share of it could be any number.
+_DECIMALS = 12  # Rows of a design count as the same if they agree to this many.
+_UNKNOWN_SIDE = 2  # It takes the place of NaN where sides are stored as integers.
+_INTERCEPT = 0  # Its place among a factor's effects, and that of its variance among their covariance's entries.
+_NO_VARIANCE_IS_INFINITE = np.inf  # As the least variance that is taken for a stand-in.
 
 
 def has_intercepts(data: Scaled) -> bool:
     """Tell whether there is one grouping factor, whose first effect is the same in every row."""
     if len(data.factors) != 1:
         return False
-    first_effect = data.factors[0].z[:, 0]
+    (factor,) = data.factors
+    first_effect = factor.z[:, _INTERCEPT]
     return bool(np.ptp(first_effect) <= tol.NO_SPREAD * abs(first_effect[0]))
 
 
 def infinite_psi(data: Scaled, layout: Layout) -> Array:
     """Return the entries of the random effects' covariance Psi that stand in for an infinite variance of intercepts."""
+    (factor,) = data.factors
+    intercept_column = factor.z[0, _INTERCEPT]  # It is this same number in every row.
     psi = np.zeros(layout.covariance.size)
-    psi[0] = (STAND_IN / data.factors[0].z[0, 0]) ** 2
+    psi[_INTERCEPT] = (STAND_IN / intercept_column) ** 2
     return psi
 
 
@@ -72,6 +81,7 @@ class SeparationStandIns(EscapeReader):
 
     @cached_property
     def _natural_step(self) -> float:
+        """The root mean square of the kernels' design, or 1 if there are no fixed effects."""
         return float(np.sqrt(np.mean(self.data.x**2))) if self.data.x.any() else 1.0
 
     @cached_property
@@ -82,9 +92,12 @@ class SeparationStandIns(EscapeReader):
 
     @cached_property
     def _rows(self) -> Array:
-        """The matrix from the kernels' coefficients to each distinct predictor, or to each threshold less each one."""
+        """The matrix from the kernels' coefficients to the predictor of each distinct row of the design.
+
+        For an ordered response it gives each threshold less each of those predictors, one threshold after another.
+        """
         x = self.data.x[self.data.weights > 0] / self._natural_step
-        _, distinct = np.unique(x.round(12), axis=0, return_index=True)
+        _, distinct = np.unique(x.round(_DECIMALS), axis=0, return_index=True)
         x = x[distinct]
         if not self.n_thresholds:
             return x
@@ -95,19 +108,21 @@ class SeparationStandIns(EscapeReader):
     def _user_rows(self) -> Array:
         """The matrix from the user's changes to the same rows. Its zeros are exact, so that a NaN does not spread."""
         rows = self._rows @ self._to_kernel
-        rows[np.abs(rows) < tol.CANCELLED * np.abs(rows).max(axis=0)] = 0
+        is_rounding_error = np.abs(rows) < tol.CANCELLED * np.abs(rows).max(axis=0)
+        rows[is_rounding_error] = 0
         return rows
 
     @cached_property
     def _least_infinite_variance(self) -> float:
-        """The user's variance of the intercepts is taken for a stand-in above this, which is half of one."""
+        """The user's variance of the intercepts is taken for a stand-in above this, which is half the stand-in."""
         if self.n_thresholds or not has_intercepts(self.data):
-            return np.inf
-        stand_in = infinite_psi(self.data, self.layout)[0] * self.layout.covariance.basis[0, 0] ** 2
+            return _NO_VARIANCE_IS_INFINITE
+        on_kernels_scale = infinite_psi(self.data, self.layout)[_INTERCEPT]
+        stand_in = on_kernels_scale * self.layout.covariance.basis[_INTERCEPT, _INTERCEPT] ** 2
         return float(stand_in / 2)
 
     def shown(self, params: Array) -> Escaped:
-        """Tell what some rows of the user's parameters stand for."""
+        """Tell what resamples x the user's parameters stand for: 0 for a finite one, and else an infinity or NaN."""
         changes = params[:, self.places] - self._origin
         first_variance = self.layout.places(COVARIANCE)[:1]  # That of the intercepts, or none if there is no factor.
         pure = np.asarray((params[:, first_variance] > self._least_infinite_variance).any(axis=1))
@@ -115,16 +130,17 @@ class SeparationStandIns(EscapeReader):
         if not pure.any() and self._are_all_near(changes):
             return Escaped(pure, infinities)
 
-        changes[np.isinf(changes).any(axis=1)] = 0  # Such a row already shows its infinities.
+        changes[np.isinf(changes).any(axis=1)] = 0  # Such a resample already shows its infinities.
         coefficients = combine(np.nan_to_num(changes), self._to_kernel.T)
         may_be_far = np.abs(coefficients) @ self._largest_moves > _FAR
-        for row in np.flatnonzero(may_be_far & ~pure):
-            infinities[row, self.places] = self._infinities(changes[row])
-        for row in np.flatnonzero(pure):
-            has_sign = self._are_beyond(changes[row], _NO_SIGN * STAND_IN)
-            infinities[row, self.places] = np.where(has_sign, np.copysign(np.inf, changes[row]), np.nan)
-            infinities[row, first_variance] = np.inf
-        return Escaped((infinities != 0).any(axis=1), infinities)
+        for resample in np.flatnonzero(may_be_far & ~pure):
+            infinities[resample, self.places] = self._infinities(changes[resample])
+        for resample in np.flatnonzero(pure):
+            has_sign = self._are_beyond(changes[resample], _NO_SIGN * STAND_IN)
+            infinities[resample, self.places] = np.where(has_sign, np.copysign(np.inf, changes[resample]), np.nan)
+            infinities[resample, first_variance] = np.inf
+        have_run_off = np.asarray(~np.isfinite(infinities).all(axis=1))
+        return Escaped(have_run_off, infinities)
 
     def approaches(self, params: Array) -> tuple[Array, Array]:
         """Give two finite values of each resample's coefficients on the way to its limit, or NaN if no row is far.
@@ -133,33 +149,39 @@ class SeparationStandIns(EscapeReader):
         does not depend on how the limit is approached.
         """
         nearer = np.full((len(params), len(self._origin)), np.nan)
-        further = nearer.copy()
-        for row, changes in enumerate(params[:, self.places] - self._origin):
+        farther = nearer.copy()
+        for resample, changes in enumerate(params[:, self.places] - self._origin):
             sides = self._sides(changes)
             is_far = np.abs(sides) == 1
             if not is_far.any():
                 continue
             far_rows = self._rows[is_far]
+            # Split the coefficients into the part that moves only the far rows, and the rest.
             free = null_space(self._rows[sides == 0])
             coefficients = self._to_kernel @ np.nan_to_num(changes)
             outwards = free @ (free.T @ coefficients)
             finite_part = coefficients - outwards
-            step = outwards * _APPROACH / max(np.abs(far_rows @ outwards).min(), _APPROACH)
-            detour = free @ np.random.default_rng(0).normal(size=free.shape[1])
-            detour *= _SIDESTEP / max(np.abs(far_rows @ detour).max(), tol.TINY)
-            nearer[row] = self._origin + self._to_user @ (finite_part + step)
-            further[row] = self._origin + self._to_user @ (finite_part + 2 * step + detour)
-        return nearer, further
+
+            least_move = np.abs(far_rows @ outwards).min()
+            step = outwards * _APPROACH / max(least_move, _APPROACH)
+            generator = np.random.default_rng(_DETOUR_SEED)
+            detour = free @ generator.normal(size=free.shape[1])
+            largest_sidestep = np.abs(far_rows @ detour).max()
+            detour *= _SIDESTEP / max(largest_sidestep, tol.TINY)
+            nearer[resample] = self._origin + self._to_user @ (finite_part + step)
+            farther[resample] = self._origin + self._to_user @ (finite_part + 2 * step + detour)
+        return nearer, farther
 
     def _are_all_near(self, changes: Array) -> bool:
-        """Try to prove quickly that none of these resamples x `changes` takes any row far."""
+        """Try to prove quickly that none of these resamples x `changes` takes any row far. A NaN proves nothing."""
         most_for_a_unit = (self._largest_moves @ np.abs(self._to_kernel)).sum()
         return bool(np.abs(changes).max(initial=0) * most_for_a_unit < _FAR)
 
     def _sides(self, changes: Array) -> Array:
         """Return the side to which one resample's changes take each of the `_rows`."""
-        moves = linear_predictor(changes[None], self._user_rows)[0]
-        return np.where(np.abs(moves) <= _FAR, 0, np.sign(moves))
+        (moves,) = linear_predictor(changes[None], self._user_rows)
+        is_near = np.abs(moves) <= _FAR
+        return np.where(is_near, 0, np.sign(moves))  # A move of NaN is not near, and its sign is NaN.
 
     def _are_beyond(self, changes: Array, distance: float) -> Mask:
         """Tell which changes are larger than the kernels' coefficients can make them by moving this far."""
@@ -179,11 +201,12 @@ class SeparationStandIns(EscapeReader):
 
     def _infinities_of_sides(self, sides: Array) -> Array:
         """Tell what becomes of each coefficient when the `_rows` go to these sides. Many resamples have the same."""
-        codes = np.nan_to_num(sides, nan=2).astype(np.int8)
+        codes = np.nan_to_num(sides, nan=_UNKNOWN_SIDE).astype(np.int8)
         key = hashlib.sha256(codes.tobytes()).digest()
         if key not in self._infinities_by_sides:
             free = null_space(self._rows[sides == 0])
             is_far = np.abs(sides) == 1
+            # For each free direction: how it moves each far row to its side, and its relative pull on each coefficient.
             outwards = (sides[is_far, None] * self._rows[is_far]) @ free
             pulls = self._to_user @ free / np.linalg.norm(self._to_user, axis=1, keepdims=True)
             self._infinities_by_sides[key] = infinite_signs(outwards, pulls)

@@ -2,6 +2,10 @@
 
 Each arranges the data for its own kernel, calls that, and estimates how long a call takes. `deviance` has what they
 share, and `arguments` describes what the kernels take. A row has q random effects, and `n_agq` is lme4's nAGQ.
+The *modes* are the likeliest random effects. With `n_agq` 0 the fixed effects are *profiled*: found together with them.
+
+A *fingerprint* is a cheap summary of a resample, made of its derivatives up to some order at the original optimum.
+*Screening* is a quick regression that looks for resamples with no finite optimum.
 """
 
 import math
@@ -22,12 +26,25 @@ from .deviance import LaplaceDeviance
 _N_STREAMS = 4
 """The blocked kernel takes its rows in turn from so many parts of the data."""
 _MOST_EVEN_RATIO = 1.3
-"""Clusters are even if the largest is less than this times the smallest. It is below the 2 of `is_balanced`, to leave
-room for rows that differ in information."""
+"""Clusters are even if the largest is less than this times the smallest. Theory allows 2 (see `is_balanced`), and
+this leaves room for rows that differ in information."""
+_FEW_CATEGORIES = 3
+"""With no more categories than this, what an ordered response tells depends much on its mean."""
 _FACTORISATIONS_OF_A_FIT = 400
 """A progress bar takes a fit to be about so many factorisations."""
-_NANOSECONDS_A_COEFFICIENT = 0.4
-"""About how long each coefficient takes, for one row."""
+_SCREENINGS_A_REFIT = 3
+"""If screening fits the model itself, a refit takes about as long as this many screenings."""
+
+# Rough times of the kernels' parts.
+_NANOSECONDS_A_COEFFICIENT = 0.4  # For each coefficient in each row.
+_NANOSECONDS_A_DENSE_PAIR = 2  # With one factor, for each pair of a row's effects.
+_NANOSECONDS_A_SPARSE_PAIR = 5  # In the blocked kernel, for each of a row's effects with each column that it meets.
+_NANOSECONDS_A_CLUSTER_EFFECT = 300  # With one factor, for each effect of each cluster.
+
+# How often an evaluation does each thing.
+_PASSES_FOR_THE_MODES = 3  # Over the rows' formulas, with one factor. Each node of quadrature takes one more.
+_BLOCKED_PASSES = 4  # Over the rows' formulas.
+_BLOCKED_FACTORISATIONS = 2  # Each is timed with an inversion.
 
 
 class OneFactorDeviance(LaplaceDeviance):
@@ -44,18 +61,19 @@ class OneFactorDeviance(LaplaceDeviance):
 
         With levels that differ by less than a factor of 2, the deviance of a normal model curves upwards wherever it is
         level. That carries over to families in which a row tells about as much whatever its mean: the gamma, and an
-        ordered response with more than three categories.
+        ordered response with many categories.
         """
         data = self.data
         family = self.family
         if family.ordered:
             n_categories = len(self.further.names) + 1
-            rows_are_alike = n_categories > 3
+            rows_are_alike = n_categories > _FEW_CATEGORIES
         else:
             rows_are_alike = family.name == "gamma"
         if self.layout.covariance.size != 1 or not rows_are_alike or family.link not in ("logit", "probit", "log"):
             return False
-        z = data.factors[0].z[:, 0]
+        (factor,) = data.factors
+        (z,) = factor.z.T  # The design of its one effect.
         sizes = np.bincount(data.clusters, data.weights * z**2)
         return bool(sizes.max() < _MOST_EVEN_RATIO * sizes.min())
 
@@ -65,15 +83,18 @@ class OneFactorDeviance(LaplaceDeviance):
         _, bounds = self.data.by_cluster
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.n_agq)
         log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
-        return runs.Structure(self._ordered(self.data.factors[0].z), bounds, nodes, log_weights)
+        (factor,) = self.data.factors
+        return runs.Structure(self._ordered(factor.z), bounds, nodes, log_weights)
 
     @cached_property
     def cost(self) -> Cost:
-        """It allows for computing the rows' formulas three times to find the modes, and once more for each node."""
+        """The rough time of one evaluation."""
         q = self.layout.covariance.n_effects
-        for_formulas = self._row_nanoseconds * (3 + self.n_agq)
-        per_row = for_formulas + _NANOSECONDS_A_COEFFICIENT * self.layout.coefficients.size + 2 * q * q
-        per_cluster = 300 * q
+        for_formulas = self._row_nanoseconds * (_PASSES_FOR_THE_MODES + self.n_agq)
+        for_coefficients = _NANOSECONDS_A_COEFFICIENT * self.layout.coefficients.size
+        for_effects = _NANOSECONDS_A_DENSE_PAIR * q * q
+        per_row = for_formulas + for_coefficients + for_effects
+        per_cluster = _NANOSECONDS_A_CLUSTER_EFFECT * q
         return Cost(len(self.data.y) * per_row + per_cluster * self.data.n_clusters, compiled=True)
 
     def _zero_modes(self, n_resamples: int) -> Array:
@@ -101,8 +122,8 @@ class NoFactorDeviance(OneFactorDeviance):
         fingerprinter = super().fingerprinter(optimum, order)
         if not (self._screens_itself and isinstance(fingerprinter, Fingerprinter)):
             return fingerprinter
-        # Screening a resample takes about a third as long as such a refit.
-        screening_cost = Cost(self.n_evaluations * self.cost.nanoseconds / 3, compiled=True)
+        refit_nanoseconds = self.n_evaluations * self.cost.nanoseconds
+        screening_cost = Cost(refit_nanoseconds / _SCREENINGS_A_REFIT, compiled=True)
         return replace(fingerprinter, cost=fingerprinter.cost + screening_cost)
 
 
@@ -127,7 +148,7 @@ class BlockedDeviance(LaplaceDeviance):
         """How the random effects enter the rows. Rows are in the kernel's order, and effects in the factor's."""
         data = self.data
         analysis = factors.analyse(data)
-        effect_order = np.argsort(analysis.pattern.nodes.places)
+        effect_order = np.argsort(analysis.pattern.nodes.places)  # `places` has each effect's column in the factor.
         clusters = np.append(data.clusters[self.order], data.effect_clusters()[effect_order])
         x = self.row_data.x
         n_profiled = len(x) if self.n_agq == 0 else 0
@@ -144,20 +165,26 @@ class BlockedDeviance(LaplaceDeviance):
 
     @cached_property
     def cost(self) -> Cost:
-        """It allows for computing the rows' formulas four times, and for factorising and inverting twice."""
+        """The rough time of one evaluation."""
         q, n_rows = self.structure.z.shape
         n_profiled = len(self.structure.profiled)
         for_coefficients = _NANOSECONDS_A_COEFFICIENT * self.layout.coefficients.size
-        for_effects = 5 * q * (q + 2 + n_profiled)
-        per_row = 4 * self._row_nanoseconds + for_coefficients + for_effects
-        return Cost(n_rows * per_row + 2 * factors.nanoseconds(self.structure.pattern), compiled=True)
+        n_columns_met = q + 2 + n_profiled  # The 2 allows for the passes over the predictor and its slope.
+        for_effects = _NANOSECONDS_A_SPARSE_PAIR * q * n_columns_met
+        per_row = _BLOCKED_PASSES * self._row_nanoseconds + for_coefficients + for_effects
+        for_factorising = _BLOCKED_FACTORISATIONS * factors.nanoseconds(self.structure.pattern)
+        return Cost(n_rows * per_row + for_factorising, compiled=True)
 
     def _zero_modes(self, n_resamples: int) -> Array:
         n_effects = len(self.structure.pattern.nodes.places)
         return np.zeros((n_resamples, n_effects + len(self.structure.profiled)))
 
     def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, Array]:
-        """Call the kernel, which may take long, in such a way that it can be watched and stopped."""
+        """Call the kernel, which may take long, in such a way that it can be watched and stopped.
+
+        Beside the evaluation it returns, for each point, the Cholesky factor of the curvature in the profiled fixed
+        effects once the random ones are eliminated: that of a Schur complement.
+        """
         n_points = len(request.resamples)
         n_profiled = len(self.structure.profiled)
         schurs = np.full((n_points, n_profiled, n_profiled), np.nan)
@@ -173,4 +200,6 @@ class BlockedDeviance(LaplaceDeviance):
         return super().fingerprinter(optimum, order)
 
     def modes(self, point: Array) -> Array:
-        return super().modes(point)[self.structure.pattern.nodes.places]
+        """Give the modes for the original data at a point, in the data's order of the effects."""
+        in_factor_order = super().modes(point)
+        return in_factor_order[self.structure.pattern.nodes.places]

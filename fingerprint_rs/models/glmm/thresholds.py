@@ -9,7 +9,8 @@ infinity. So each such entry is made a copy of another, and the fit is singular.
 for infinity.
 
 Each row states two *facts*: it is below one entry, and above another. The optimum is finite just when that of a
-logistic regression of those facts is, which is how a resample is screened for separation.
+logistic regression of those facts is, which is how a resample is screened for *separation*: fixed effects and
+thresholds that run off to infinity, because they can fit some rows perfectly.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
-from ...engine.outcomes import Failed, all_ok
+from ...engine.outcomes import Failed, Status, all_ok
 from ...optimise import newton
 from ..mixed.infinities import Limits
 from ..mixed.layout import Layout
@@ -27,12 +28,17 @@ from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
 from ..mixed.states import FAMILY
 from .cones import logistic_sums, may_be_separated, screening_rules
-from .separation import SEPARATED, Screened
+from .separation import SEPARATED
 
 ONE_CATEGORY = Failed("every response is in one category")
 
+# Places in a table.
+_FIRST_ENTRY = 0
+_THRESHOLDS = slice(1, -1)
+_LAST_ENTRY = -1
+
 # Distances from the mean of the thresholds' origins.
-_STAND_IN = 300.0
+_STAND_IN = 300.0  # Where a threshold is held for infinity, once a search has stopped.
 _LIMIT = 150.0  # A threshold beyond this is taken for a stand-in.
 OUTSIDE = 1e15  # The table's first and last entries during a search. No row's predictor comes near them.
 
@@ -55,6 +61,7 @@ class Categories:
     """Which categories each resample of a batch has, and so which of its thresholds are copies."""
 
     origin: Array
+    """Each threshold in the fit without random effects."""
     in_point: slice
     """Where the thresholds are in a point."""
     lacking: Mask
@@ -75,51 +82,68 @@ class Categories:
 
         # The entry above a category copies the one above the nearest category, at or below it, that is present. With
         # none it copies the first entry. Those above the highest such category copy the last entry.
-        entry_above = np.where(present, np.arange(1, k + 2), 0)
-        sources = np.maximum.accumulate(entry_above, axis=1)
-        highest = sources[:, -1:]
-        sources = np.where(sources == highest, k + 1, sources)
-        sources = np.pad(sources, ((0, 0), (1, 0)))  # The first entry is its own source.
+        last_entry = k + 1
+        entry_above = np.where(present, np.arange(1, last_entry + 1), _FIRST_ENTRY)
+        above_nearest = np.maximum.accumulate(entry_above, axis=1)
+        above_highest = above_nearest.max(axis=1, keepdims=True)
+        later_sources = np.where(above_nearest == above_highest, last_entry, above_nearest)
+        first_source = np.full(len(present), _FIRST_ENTRY)  # The first entry is its own source.
+        sources = np.column_stack([first_source, later_sources])
 
         p = data.x.shape[1]
-        return cls(origin, slice(p, p + k), np.asarray(~present.all(axis=1)), sources)
+        return cls(origin, in_point=slice(p, p + k), lacking=np.asarray(~present.all(axis=1)), sources=sources)
 
-    def screen(self, data: Scaled, weights: Array, responses: Array) -> Screened:
-        """Flag the resamples that may be separated, or have one category. The stops are the kernels' fixed effects."""
+    def _are_thresholds(self, entries: Indices) -> Mask:
+        """Tell which of these places in a table are those of thresholds, and not of its two infinite ends."""
+        return (entries > _FIRST_ENTRY) & (entries <= len(self.origin))
+
+    def screen(self, data: Scaled, weights: Array, responses: Array) -> Status:
+        """Return `OK` for each resample of the batch, or else that it may be separated or that it has one category.
+
+        The logistic regression has 2n facts: that each of the n rows is below an entry, and then that each is above
+        one. Its predictor is that threshold less the row's x'beta. A fact about an infinite entry gets no weight.
+        """
         n, p = data.x.shape
         k = len(self.origin)
         faults = all_ok(len(self.lacking))
-        stops = np.zeros((len(self.lacking), p))
 
         # The design is columns x facts: minus the fixed effects', and then one that marks the facts of each threshold.
         design = np.zeros((p + k, 2 * n))
         design[:p] = -np.tile(data.x.T, 2)
         prior = np.tile(data.weights, 2)
         sums = logistic_sums(design, prior.copy(), units=np.tile(data.clusters, 2).astype(np.intp))
-        is_below = np.repeat([[1.0, 0.0]], n, axis=1)
+        is_below = np.append(np.ones(n), np.zeros(n))[None]  # The response of each fact.
         basis = np.eye(p + k)
-        rules = screening_rules(p + k, 1.0)
+        rules = screening_rules(p + k, scale=1.0)
 
-        for group in self._groups_with_one_design(len(responses) == 1):
-            entries = self._entries(group[0], responses[group[0] % len(responses)])
-            is_finite = (entries > 0) & (entries <= k)
-            marks = (p + entries[is_finite] - 1, np.flatnonzero(is_finite))
-            design[marks] = 1
+        # `sums` shares its design and its prior weights, which are set in place for one group after another.
+        for group in self._groups_with_one_design(share_responses=len(responses) == 1):
+            # The remainders are 0 for an array whose one row serves all resamples.
+            first_resample = group[0]
+            y = responses[first_resample % len(responses)]
+            group_weights = weights[group % len(weights)]
+
+            entries = self._entries(first_resample, y)
+            is_finite = self._are_thresholds(entries)
+            finite_facts = np.flatnonzero(is_finite)
+            threshold_columns = p + entries[is_finite] - 1
+            design[threshold_columns, finite_facts] = 1
             sums.prior[:] = np.where(is_finite, prior, 0)
             starts = np.zeros((len(group), p + k))
-            minima = newton.minimise(sums, is_below, weights[group % len(weights)], starts, basis, rules)
-            design[marks] = 0
-            stops[group] = minima.points[:, :p]
+            minima = newton.minimise(sums, is_below, group_weights, starts, basis, rules)
+            design[threshold_columns, finite_facts] = 0
             faults[group[may_be_separated(minima)]] = SEPARATED
-        has_no_finite_threshold = np.isin(self.sources, (0, k + 1)).all(axis=1)
-        faults[has_no_finite_threshold] = ONE_CATEGORY
-        return Screened(faults, stops)
+        has_finite_threshold = self._are_thresholds(self.sources).any(axis=1)
+        faults[~has_finite_threshold] = ONE_CATEGORY
+        return faults
 
-    def _groups_with_one_design(self, share_responses: bool) -> list[Indices]:
+    def _groups_with_one_design(self, *, share_responses: bool) -> list[Indices]:
         """Group the resamples. Those that share responses and lack no category go together, and the rest alone."""
         together = ~self.lacking & share_responses
         groups = [np.flatnonzero(together)] if together.any() else []
-        return groups + list(np.flatnonzero(~together)[:, None])
+        for resample in np.flatnonzero(~together):
+            groups.append(np.array([resample]))
+        return groups
 
     def _entries(self, resample: int, y: Array) -> Indices:
         """Return the entry of the table that each response is below, and then the one that each is above."""
@@ -130,9 +154,11 @@ class Categories:
         """List the facts that some rows of one resample state, given their fixed effects' design and responses."""
         k = len(self.origin)
         entries = self._entries(resample, y)
-        is_finite = (entries > 0) & (entries <= k)
+        is_finite = self._are_thresholds(entries)
         rows = np.tile(np.arange(len(y)), 2)[is_finite]
-        design = np.hstack([-x[rows], np.eye(k)[entries[is_finite] - 1]])
+        thresholds = entries[is_finite] - 1
+        threshold_indicators = np.eye(k)[thresholds]
+        design = np.hstack([-x[rows], threshold_indicators])
         sides = np.repeat([1.0, -1.0], len(y))[is_finite]
         return Facts(design, sides, rows)
 
@@ -145,18 +171,20 @@ class Categories:
         thresholds = direction[self.in_point]
         beyond = np.abs(x @ fixed).max() + np.abs(thresholds).max() + 1
         table = np.concatenate([[-beyond], thresholds, [beyond]])
-        return np.concatenate([fixed, table[self.sources[resample, 1:-1]]])
+        threshold_sources = self.sources[resample, _THRESHOLDS]
+        return np.concatenate([fixed, table[threshold_sources]])
 
     def table(self, resamples: Indices, changes: Array, outside: float = OUTSIDE) -> Array:
         """Return these resamples' tables, given the changes in their thresholds. `outside` stands for infinity."""
         middle = self.origin.mean()
         table = np.empty((len(resamples), len(self.origin) + 2))
-        table[:, 0] = middle - outside
-        table[:, 1:-1] = self.origin + changes
-        table[:, -1] = middle + outside
+        table[:, _FIRST_ENTRY] = middle - outside
+        table[:, _THRESHOLDS] = self.origin + changes
+        table[:, _LAST_ENTRY] = middle + outside
         lacking = np.flatnonzero(self.lacking[resamples])
         if len(lacking):
-            table[lacking] = np.take_along_axis(table[lacking], self.sources[resamples[lacking]], axis=1)
+            sources = self.sources[resamples[lacking]]
+            table[lacking] = np.take_along_axis(table[lacking], sources, axis=1)
         return table
 
     def gradient(self, resamples: Indices, in_table: Array) -> Array:
@@ -166,25 +194,28 @@ class Categories:
         """
         lacking = np.flatnonzero(self.lacking[resamples])
         if len(lacking):
-            copies = self.sources[resamples[lacking], :, None] == np.arange(in_table.shape[1])
-            in_table[lacking] = np.sum(in_table[lacking, :, None] * copies, axis=1)
-        return in_table[:, 1:-1]
+            sources = self.sources[resamples[lacking]]
+            n_entries = in_table.shape[1]
+            jacobians = np.eye(n_entries)[sources]  # Resamples x entries x sources: 1 where one copies the other.
+            in_table[lacking] = np.sum(in_table[lacking, :, None] * jacobians, axis=1)
+        return in_table[:, _THRESHOLDS]
 
     def settle(
         self, resamples: Indices, points: Array, values: Array, values_at: Callable[[Indices, Array], Array]
     ) -> Mask:
         """Write each copy's value or stand-in to the points where these resamples' searches stopped.
 
-        This is the batch's `Settle`. The values are right already, and no point is on a plateau.
+        Every way to settle a search has these arguments. But this one changes no likelihood, so it needs neither the
+        `values` nor a way to others. It returns which searches may have stopped short on a plateau, which is none.
         """
         lacking = np.flatnonzero(self.lacking[resamples])
-        table = self.table(resamples[lacking], points[lacking, self.in_point], _STAND_IN)
-        points[lacking, self.in_point] = table[:, 1:-1] - self.origin
+        table = self.table(resamples[lacking], points[lacking, self.in_point], outside=_STAND_IN)
+        points[lacking, self.in_point] = table[:, _THRESHOLDS] - self.origin
         return np.zeros(len(resamples), dtype=bool)
 
 
 def _count_categories(data: Scaled, responses: Array, groups: Indices, n_groups: int, n_categories: int) -> Indices:
-    """Count the responses of rows with weight, as groups x categories. `groups` broadcasts to each response's."""
+    """Count the responses of rows with weight, as groups x categories. `groups` numbers each response's group."""
     cells = responses.astype(np.intp) + n_categories * groups
     counts = np.bincount(cells[:, data.weights > 0].ravel(), minlength=n_groups * n_categories)
     return counts.reshape(n_groups, n_categories)
@@ -215,6 +246,7 @@ class ThresholdLimits(Limits):
         return points
 
     def in_doubt(self, centre: Array, guesses: Array) -> Mask:
+        """Tell which guessed optima may stand for a limit, which are those that are at one."""
         return self.reached(guesses)
 
     def scattered(self) -> Array:
@@ -225,7 +257,8 @@ class ThresholdLimits(Limits):
         """For rows of the user's coefficients, give plus or minus infinity for each stand-in, and otherwise 0."""
         block = self.layout.coefficients
         changes = np.nan_to_num(coefficients - block.origin, posinf=0, neginf=0)
-        thresholds = self.origin + combine(changes, block.inverse_basis.T[:, self.coordinates])
+        to_thresholds = block.inverse_basis.T[:, self.coordinates]  # It gives their changes on the kernels' scale.
+        thresholds = self.origin + combine(changes, to_thresholds)
         infinities = np.zeros_like(coefficients)
         infinities[:, self.coordinates] = np.where(np.abs(thresholds) > _LIMIT, np.copysign(np.inf, thresholds), 0)
         return infinities
