@@ -28,15 +28,16 @@ from .record import read_positive
 
 IRREGULAR_SHAPE = -0.5
 """Below this, the maximum-likelihood estimate is not asymptotically normal (Smith 1985)."""
-_TIED = 0.2  # The chance that two values are equal. Rounding to steps of 0.4 to 0.8 of the scale gives that.
-_LARGEST_SHAPE = 10.0  # At which a user may hold it.
+# Values are heavily tied if more than this share of all pairs are equal, as after rounding to 0.4 to 0.8 of the scale.
+_TIED = 0.2
+_LARGEST_SHAPE = 10.0  # A user may hold the shape at no more than this.
 
 
 def read_shape(shape: Any) -> tuple[str, float | None]:
     """Read the argument `shape=`. Return the shape's formula, and the value at which it is held or else None."""
     if isinstance(shape, str):
         without_spaces = "".join(shape.split())
-        if without_spaces == "~0":
+        if without_spaces == "~0":  # A formula with no terms, which makes the shape 0.
             return "~1", 0.0
         return shape, None
     if isinstance(shape, bool) or not isinstance(shape, numbers.Real):
@@ -56,7 +57,7 @@ def label_with_shape(label: str, held_shape: float | None) -> str:
 def are_heavily_tied(values: Array) -> bool:
     """Tell whether so many pairs of the values are equal that they must have been rounded coarsely."""
     _, counts = np.unique(values, return_counts=True)
-    n_tied_pairs = counts @ (counts - 1)
+    n_tied_pairs = counts @ (counts - 1)  # Each pair counts in both orders, here and below.
     return bool(n_tied_pairs > _TIED * len(values) * (len(values) - 1))
 
 
@@ -84,7 +85,7 @@ class ExtremesModel(Model):
     """What plots call the values that are fitted."""
     reduced_name: str
     """What they call the distribution of the reduced variate."""
-    many_units = 1000
+    many_units = 1000  # With fewer, resamples tell too little of the tails, and a case interval leans on the model's.
 
     @abstractmethod
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
@@ -115,14 +116,22 @@ class ExtremesModel(Model):
         return slice(None)
 
     @property
+    def is_of_rate(self) -> Mask:
+        """Which parameters tell how often peaks come. A model of maxima has none."""
+        return np.zeros(len(self.params), dtype=bool)
+
+    def fitted_distribution(self) -> list[Array]:
+        """Return the location, the log scale and the shape at the estimate, for each of the maxima or the peaks."""
+        return [one_row[self.fitted_rows] for (one_row,) in self.distribution(self.estimate[None])]
+
+    @property
     def std_errors(self) -> pd.Series:
         """The standard errors. With the shape on its bound, all but those of the rate of peaks are NaN.
 
         The curvature there is that of the bound's penalty, and tells nothing.
         """
         is_inside = (self.problem.margins(self.estimate[None]) > 0).all()
-        is_of_rate = self.params.index.str.match("rate$|logit_rate_")
-        return super().std_errors.where(is_inside | is_of_rate)
+        return super().std_errors.where(is_inside | self.is_of_rate)
 
     @property
     def is_stationary(self) -> bool:
@@ -142,15 +151,17 @@ class ExtremesModel(Model):
 
     def observed(self) -> Observed:
         """Return the maxima or the peaks with their fitted reduced variates, in the order of those."""
-        rows = self.fitted_rows
-        location, log_scale, shape = (each[0, rows] for each in self.distribution(self.estimate[None]))
-        values = self.design.response.values[rows]
+        location, log_scale, shape = self.fitted_distribution()
+        values = self.design.response.values[self.fitted_rows]
         reduced = gumbel_residuals(location, log_scale, shape, y=values)
         order = np.argsort(reduced)
         return Observed(values[order], reduced[order])
 
     def levels(self, periods: Any, table: pd.DataFrame, new: Predictors, rows_per_year: Any = 1) -> Curve:
-        """Return the return levels as a function of the parameters, for each period at each of some `places`."""
+        """Return the return levels as a function of the parameters, for each period at each row of covariates.
+
+        `table` and `new` are those covariates and their predictors, as `places` gives them.
+        """
         rows_per_period = self.rows_per_year(rows_per_year)
         least_frequency = float(self.rates(new).min()) * rows_per_period
         periods = read_periods(periods, least_frequency)
@@ -166,7 +177,7 @@ class ExtremesModel(Model):
         return self.with_unknown_levels(levels, reduced).reshape(len(params), -1)
 
     def with_unknown_levels(self, levels: Array, reduced: Array) -> Array:
-        """Return the `levels`, with whatever is still known of those that are NaN."""
+        """Return the `levels`. A subclass may fill in some that are NaN, from their `reduced` variates."""
         return levels
 
     def holds(self, small: "ExtremesModel") -> bool:
@@ -216,7 +227,7 @@ class GEVModel(RegressionModel, ExtremesModel):
         title = "Gumbel model" if shape == 0 else "GEV model"
         super().__init__(family, label_with_shape(label, shape), design, title)
         self.fixed = {"fixed shape": shape}
-        _, _, fitted_shapes = self.distribution(self.estimate[None])
+        _, _, fitted_shapes = self.fitted_distribution()
         warn_of_irregularity(design.response.values, fitted_shapes)
 
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
@@ -230,7 +241,7 @@ class GEVModel(RegressionModel, ExtremesModel):
 
     def decomposition(self) -> Decomposition:
         """Write the maxima as a transform of their reduced variates, which are the residuals that can be resampled."""
-        location, log_scale, shape = (each[0] for each in self.predictors(self.estimate[None]))
+        location, log_scale, shape = self.fitted_distribution()
         return Decomposition(
             mean=np.zeros(self.n_obs),
             spread=np.ones(self.n_obs),

@@ -11,6 +11,7 @@ A *problem* refits the model to a *batch*, which has a row for each resample. `m
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,13 @@ _R = -1
 
 _NO_SEARCH = Unavailable("least squares needs no search")
 
+# Rough times of a refit's parts, in nanoseconds. A pair is two of the columns [Q r].
+_FOR_A_ROW = 2
+_FOR_A_PAIR_IN_A_ROW = 0.1
+_FOR_A_SOLUTION = 3000
+_FOR_A_PAIR_IN_A_SOLUTION = 200
+_FOR_A_BATCH = 1e5
+
 
 class _Solution(NamedTuple):
     """The fits of a batch, with a row for each resample."""
@@ -67,15 +75,19 @@ class _WeightsProblem:
 
     @property
     def cost(self) -> Cost:
+        """The rough time of one refit, which is that of summing its cross-products and of solving."""
         n_rows, width = self.columns.shape
-        return Cost(n_rows * (2 + 0.1 * width * width) + 3000 + 200 * width * width, compiled=True, overhead=1e5)
+        for_sums = n_rows * (_FOR_A_ROW + _FOR_A_PAIR_IN_A_ROW * width * width)
+        nanoseconds = for_sums + _FOR_A_SOLUTION + _FOR_A_PAIR_IN_A_SOLUTION * width * width
+        return Cost(nanoseconds, compiled=True, overhead=_FOR_A_BATCH)
 
     @cached_property
     def _unit_products(self) -> Array | None:
         """Each unit's cross-products of the `columns` in one row, or None if they would not fit in memory."""
         if len(self.sample.units) * self.columns.shape[1] ** 2 > MAX_TABLE_CELLS:
             return None
-        by_pair = [self.sample.unit_sums(left * right) for left in self.columns.T for right in self.columns.T]
+        pairs = product(self.columns.T, repeat=2)
+        by_pair = [self.sample.unit_sums(left * right) for left, right in pairs]
         return np.array(by_pair).T
 
     def cross_products(self, batch: Array) -> tuple[Array, Array]:
@@ -96,13 +108,14 @@ class _WeightsProblem:
         r_r = products[:, _R, _R]
         eigenvalues, eigenvectors = np.linalg.eigh(q_q)
         is_spanned = eigenvalues > tol.CANCELLED * eigenvalues.max(axis=1, keepdims=True)
-        divisors = np.where(is_spanned, eigenvalues, np.inf)
+        divisors = np.where(is_spanned, eigenvalues, np.inf)  # Dividing by infinity leaves a direction out.
         inverses = (eigenvectors / divisors[:, None]) @ eigenvectors.transpose(0, 2, 1)
-        steps = (inverses @ q_r[:, :, None])[:, :, 0]
+        steps = (inverses @ q_r[:, :, None]).squeeze(axis=2)
 
         residual_squares = r_r - np.sum(steps * q_r, axis=1)
         freedom = n_rows - is_spanned.sum(axis=1)
-        sigma = np.sqrt(np.maximum(residual_squares, 0) / np.where(freedom > 0, freedom, np.nan))
+        freedom_or_nan = np.where(freedom > 0, freedom, np.nan)
+        sigma = np.sqrt(np.maximum(residual_squares, 0) / freedom_or_nan)
 
         # A coefficient is undetermined if it moves along a direction that is not spanned.
         free_directions = np.where(is_spanned[:, None], 0, eigenvectors)
@@ -164,7 +177,8 @@ class _ResponsesProblem(_WeightsProblem):
         """Return the cross-products and numbers of rows, where r is a resample's residuals from the original fit."""
         residuals = (batch - self.fitted) * self.root_weights
         q_r = residuals @ self.columns[:, _Q]
-        products = np.tile(np.eye(self.columns.shape[1]), (len(batch), 1, 1))
+        identity = np.eye(self.columns.shape[1])  # Every row is there once, so Q'Q is I.
+        products = np.tile(identity, (len(batch), 1, 1))
         products[:, _Q, _R] = q_r
         products[:, _R, _Q] = q_r
         products[:, _R, _R] = np.sum(residuals**2, axis=1)
@@ -185,7 +199,7 @@ class LeastSquaresModel(Model):
         response = design.response
         n_rows = len(response.values)
         fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
-        if not response.weights.all() or not 0 < len(names) < n_rows:
+        if (response.weights == 0).any() or len(names) == 0 or len(names) >= n_rows:
             raise ValueError("Least squares needs a coefficient, more rows than coefficients, and weights above 0.")
         self.design = design
         self.kept = fixed.kept
@@ -215,7 +229,7 @@ class LeastSquaresModel(Model):
     def bounds(self) -> Array:
         """(lower, upper) x parameters. Only sigma has a bound."""
         bounds = super().bounds
-        lower, _ = bounds
+        lower, _ = bounds  # These are views of its rows.
         lower[_SIGMA] = 0
         return bounds
 
@@ -245,7 +259,7 @@ class LeastSquaresModel(Model):
     def response_problem(self) -> Problem:
         """Return the problem of refitting to new responses for the same rows."""
         problem = self.problem
-        fitted = self._means(self.estimate[None])[0]
+        (fitted,) = self._means(self.estimate[None])
         return _ResponsesProblem(
             problem.columns, problem.basis, problem.sample, problem.estimate, fitted, self.root_weights
         )
@@ -259,8 +273,9 @@ class LeastSquaresModel(Model):
     def decomposition(self) -> Decomposition:
         """Write each response as its fitted mean, plus its standard deviation times a standardised residual."""
         sigma = self.estimate[_SIGMA]
+        (fitted,) = self._means(self.estimate[None])
         return Decomposition(
-            mean=self._means(self.estimate[None])[0],
+            mean=fitted,
             spread=sigma / self.root_weights,
             residuals=self.problem.columns[:, _R] / sigma,
             effects=[],

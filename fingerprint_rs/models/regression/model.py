@@ -2,6 +2,9 @@
 
 A *problem* refits the model to a *batch*, which has a row for each resample. `models/base.py` and
 `models/capabilities.py` say what the methods of a model are for.
+
+A predictor's *role* is its number. The first gets the offset. The last may be *held* at a value, as a shape may be, and
+then has no coefficients. Where a parameter is best at infinity, a large number is kept as its *stand-in*.
 """
 
 from collections.abc import Callable
@@ -30,13 +33,14 @@ from ..sample import ChosenRows, Sample
 from ..scales import with_logs
 from ..simulation import Simulator
 from .problem import RebuiltProblem, RegressionProblem, ResponseProblem, fit_rows
-from .standardised import Standardised, has_scale_and_shape
+from .standardised import FIRST_PREDICTOR, LAST_PREDICTOR, Standardised, has_scale_and_shape
 
 
 def by_rows(problem: Any) -> Any:
     """Return a copy of a problem, a dataclass with a `sample`, whose units are the rows and not clusters of them."""
     n_rows = len(problem.sample.data)
-    return replace(problem, sample=Sample(np.empty((n_rows, 0)), pd.RangeIndex(n_rows)))
+    no_columns = np.empty((n_rows, 0))
+    return replace(problem, sample=Sample(no_columns, pd.RangeIndex(n_rows)))
 
 
 def by_row_weights(problem: Any, rows: ChosenRows) -> Decoded:
@@ -73,14 +77,15 @@ class RegressionModel(Model):
             response.check(family)
             data = Standardised.of(family, response, self.bases, design.predictors)
             self.problem = fit_rows(data, sample, response)
-            self.kind = trace(family).value.key
+            self.kind = trace(family).value.key  # Likelihoods can be compared if their formulas are the same.
             if not has_scale_and_shape(family):  # A density of extremes is 0 or infinite in the limit.
                 stand_ins = self.problem.find_stand_ins()
                 self.problem = replace(self.problem, stand_ins=stand_ins)
                 self.components = stand_ins.components
             estimate = self.problem.estimate
             ones = np.ones((1, len(sample.units)))
-            loglik = self.problem.logliks(ones, estimate[None])[0] + response.constant(family)
+            (without_constant,) = self.problem.logliks(ones, estimate[None])
+            loglik = without_constant + response.constant(family)
         if title is None:
             name_and_link = ", ".join(word for word in (family.name, family.link) if word)
             title = f"Regression ({name_and_link})"
@@ -98,9 +103,9 @@ class RegressionModel(Model):
         for role, (x, _) in enumerate(new.matrices):
             kept_x = x[rows][:, self.bases[role].kept]
             predictors.append(linear_predictor(coefficients[:, data.sums.roles == role], kept_x))
-        predictors[0] = predictors[0] + new.offset[rows]
+        predictors[FIRST_PREDICTOR] = predictors[FIRST_PREDICTOR] + new.offset[rows]
         if self.family.held is not None:
-            predictors[-1] += self.family.held
+            predictors[LAST_PREDICTOR] += self.family.held
         return predictors
 
     def means(self, new: Predictors) -> Callable[..., Array]:
@@ -120,8 +125,8 @@ class RegressionModel(Model):
     def bounds(self) -> Array:
         """(lower, upper) x parameters. Only a predictor that is a constant has a bound that can be told here."""
         bounds = super().bounds
-        lower, _ = bounds
-        lower[self.problem.data.logged] = 0
+        lower, _ = bounds  # These are views of its rows.
+        lower[self.problem.data.logged] = 0  # Such a parameter is the exponential of its predictor.
         for name, least in self.family.lower.items():
             lower[self.params.index == name] = least
         return bounds
@@ -170,6 +175,7 @@ class RegressionModel(Model):
             return np.where(np.isfinite(predictors).all(axis=0), terms, np.nan)
 
         means = self.means(self.design.predictors) if isinstance(self.family, HasMean) else None
+        # An exponential family's formula leaves out a constant, and `losses` ignores weights.
         has_whole_loglik = (response.weights == 1).all() and exponential(self.family) is None
         return Scorer(response.values, means, losses if has_whole_loglik else None)
 
@@ -190,8 +196,9 @@ def _bases_and_names(family: Family, predictors: Predictors) -> tuple[list[Basis
     """Return an orthogonal basis for each predictor's design, and the names of all the parameters."""
     matrices = predictors.matrices
     if family.held is not None:  # The last predictor then has no columns.
-        last_x, _ = matrices[-1]
-        matrices[-1] = NamedMatrix(last_x[:, :0], names=[])
+        last_x, _ = matrices[LAST_PREDICTOR]
+        no_columns = last_x[:, :0]
+        matrices[LAST_PREDICTOR] = NamedMatrix(no_columns, names=[])
     bases = []
     names = []
     for role, (x, column_names) in enumerate(matrices):
@@ -203,7 +210,7 @@ def _bases_and_names(family: Family, predictors: Predictors) -> tuple[list[Basis
 
 def _coefficient_names(family: Family, role: int, column_names: list[str]) -> list[str]:
     """Name the coefficients of the predictor with this number, such as `scale`, or `log_scale_x` if it varies."""
-    if role == 0 and not family.scale_first:
+    if role == FIRST_PREDICTOR and not family.scale_first:
         return [family.prefix + column for column in column_names]
     predictor = family.parameters[role]
     if column_names == [INTERCEPT]:

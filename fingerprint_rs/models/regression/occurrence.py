@@ -5,12 +5,13 @@ is one distinct row of the covariates. Rows with the same pattern are alike, so 
 many rows and how many peaks it has of each.
 
 A coefficient's optimum is infinite if some patterns have no peaks, or nothing else. The search then stops at a large
-number, which *stands in* for infinity.
+number, which *stands in* for infinity. Searches use *orthogonal* columns, and the *user's* coefficients are those of
+the original ones.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from ..free_directions import infinite_signs, null_space
 RATE = -1
 """The place of the rate, both among the parameters of the occurrence and among all those of a threshold model."""
 _COEFFICIENTS = slice(None, RATE)
+_INTERCEPT_PLACE = 0  # Among the coefficients, on either kind of columns.
 
 _MOST_STEPS = 200
 _SAFE_CHANGE = 1.0  # In a logit. A Newton step that changes none by more always raises the likelihood.
@@ -54,6 +56,8 @@ class Occurrence(ABC):
 
     names: list[str]
     estimate: Array
+    is_constant: ClassVar[bool] = False
+    """Whether every row has the same chance of being a peak, whatever its covariates."""
 
     @abstractmethod
     def patterns(self, predictors: Predictors) -> tuple[Array, Indices]:
@@ -62,7 +66,7 @@ class Occurrence(ABC):
     def tally(self, predictors: Predictors, peaks: Mask) -> Tally:
         """Count one data set, as a batch of one resample."""
         x, pattern_of_row = self.patterns(predictors)
-        n_peaks = dense(np.bincount(pattern_of_row, peaks))
+        n_peaks = dense(np.bincount(pattern_of_row, weights=peaks))
         n_rows = dense(np.bincount(pattern_of_row))
         return Tally(x, n_peaks[None], n_rows[None])
 
@@ -86,6 +90,8 @@ class Occurrence(ABC):
 class ConstantRate(Occurrence):
     """Every row has the same chance of being a peak. So there is one pattern, and the rate is the only parameter."""
 
+    is_constant = True
+
     @classmethod
     def of(cls, peaks: Mask) -> "ConstantRate":
         return cls(["rate"], np.array([peaks.mean()]))
@@ -108,7 +114,7 @@ class ConstantRate(Occurrence):
 
 @dataclass(frozen=True)
 class RateRegression(Occurrence):
-    """The logit of a row's chance of being a peak is linear in all the covariates that the peaks' sizes depend on."""
+    """The logit of a row's chance of being a peak is linear in all the covariates of the model's formulas."""
 
     basis: Basis
     """It makes the covariates' columns orthogonal. The first is the intercept."""
@@ -123,16 +129,18 @@ class RateRegression(Occurrence):
         basis = orthogonalise(columns)
         names = [f"logit_rate_{column_names[column]}" for column in basis.kept] + ["rate"]
         start = np.zeros(len(names))
-        start[0] = np.log(peaks.sum() / np.sum(~peaks))
+        start[_INTERCEPT_PLACE] = np.log(peaks.sum() / np.sum(~peaks))
         unfitted = cls(names, start, basis, x=np.empty((0, len(basis.kept))))
         tally = unfitted.tally(predictors, peaks)
-        return replace(unfitted, estimate=unfitted.fit(tally)[0], x=tally.x)
+        (estimate,) = unfitted.fit(tally)
+        return replace(unfitted, estimate=estimate, x=tally.x)
 
     def patterns(self, predictors: Predictors) -> tuple[Array, Indices]:
         """Number the distinct rows of the covariates, by splitting the rows on one column after another."""
         columns, _ = _covariates(predictors)
         pattern_of_row = np.zeros(len(columns), dtype=np.intp)
-        for column in self.basis.kept[1:]:
+        _, *after_intercept = self.basis.kept
+        for column in after_intercept:
             codes, distinct = pd.factorize(columns[:, column])
             pattern_of_row, _ = pd.factorize(pattern_of_row * len(distinct) + codes)
         _, first_rows = np.unique(pattern_of_row, return_index=True)
@@ -149,23 +157,27 @@ class RateRegression(Occurrence):
         coefficients = np.empty((len(tally.peaks), len(start)))
         for resample, (peaks, rows) in enumerate(zip(tally.peaks, tally.rows, strict=True)):
             coefficients[resample] = to_original @ _maximise(tally.x, dense(peaks), dense(rows), start)
-            if not rows.all():
-                coefficients[resample, _undetermined(tally.x[rows > 0], to_original)] = np.nan
+            is_present = rows > 0
+            if not is_present.all():
+                is_undetermined = _undetermined(tally.x[is_present], to_original)
+                coefficients[resample, is_undetermined] = np.nan
         return np.column_stack([coefficients, tally.rates])
 
     def shown(self, params: Array) -> Array:
         """Replace each stand-in by plus or minus infinity, or by NaN if it could be any number at the limit."""
-        places = slice(-len(self.names), RATE)
+        places = slice(-len(self.names), RATE)  # Those of our coefficients, counted from the end.
         coefficients = self._on_orthogonal_columns(params[:, places])
-        most_logits = np.abs(coefficients) @ np.abs(self.x).max(axis=0)  # A quick bound, which clears most rows.
+        logit_bounds = np.abs(coefficients) @ np.abs(self.x).max(axis=0)  # They are quick, and clear most resamples.
         shown = params.copy()
-        for row in np.flatnonzero(most_logits > _AT_A_LIMIT):
-            logits = self.x @ coefficients[row]
+        for resample in np.flatnonzero(logit_bounds > _AT_A_LIMIT):
+            logits = self.x @ coefficients[resample]
             far = np.abs(logits) > _AT_A_LIMIT
             if far.any():
+                # The free directions move only the far patterns, and `outwards` tells how much further out.
                 free = null_space(self.x[~far])
                 outwards = (np.sign(logits[far, None]) * self.x[far]) @ free
-                shown[row, places] += infinite_signs(outwards, _pulls(self.basis.to_original, free))
+                pulls = _pulls(self.basis.to_original, free)
+                shown[resample, places] += infinite_signs(outwards, pulls)  # It is 0 for one that stays finite.
         return shown
 
     def covariances(self, tally: Tally, params: Array) -> Array:
@@ -176,8 +188,9 @@ class RateRegression(Occurrence):
         for resample, rows in enumerate(tally.rows):
             chances = _inverse_logit(tally.x @ coefficients[resample])
             information = _weighted_products(tally.x, rows * chances * (1 - chances))
-            # The first column is all ones, so the information's first row is the slope of the expected peaks.
-            jacobian = np.vstack([self.basis.to_original, information[0] / n_rows[resample]])
+            # The intercept's column is all ones, so its row of the information is the slope of the expected peaks.
+            slope_of_rate = information[_INTERCEPT_PLACE] / n_rows[resample]
+            jacobian = np.vstack([self.basis.to_original, slope_of_rate])
             covariances[resample] = jacobian @ _pseudo_inverse(information) @ jacobian.T
         covariances[np.isnan(params).any(axis=1)] = np.nan
         return covariances

@@ -7,6 +7,8 @@ that have each *pattern*, or distinct row, of the covariates.
 
 The model keeps every row, so that a resample varies the number of peaks too. The others have no weight in the sizes'
 regression, and an excess of 0.
+
+A *problem* refits the model to a *batch*, which has a row for each resample. A *unit* is a row or a cluster of them.
 """
 
 from collections.abc import Iterator
@@ -50,7 +52,8 @@ class _ExcessProblem(ResponseProblem):
 
 def _sums_by_unit_and_pattern(values: Array, unit_of_row: Indices, pattern_of_row: Indices) -> Any:
     """Sum a value for each row into units x patterns. The matrix is sparse if there are several patterns."""
-    if not pattern_of_row.any():
+    has_one_pattern = (pattern_of_row == 0).all()
+    if has_one_pattern:
         return np.bincount(unit_of_row, values)[:, None]
     from scipy import sparse
 
@@ -65,15 +68,20 @@ def _tally_weights(x: Array, peaks: Any, rows: Any, batch: Array) -> Iterator[Ta
 def _tally_excesses(x: Array, has_pattern: Any, batch: Array) -> Iterator[Tally]:
     """Tally a batch of each row's excess. `has_pattern` is rows x patterns, of 0 and 1, and `x` has the patterns."""
     is_peak = batch > 0
-    peaks = np.count_nonzero(is_peak, axis=1)[:, None] if len(x) == 1 else is_peak @ has_pattern
-    yield Tally(x, peaks, np.broadcast_to(has_pattern.sum(axis=0), peaks.shape))
+    peaks: Any
+    if len(x) == 1:  # With one pattern, it is quicker to count.
+        peaks = np.count_nonzero(is_peak, axis=1, keepdims=True)
+    else:
+        peaks = is_peak @ has_pattern
+    rows = np.broadcast_to(has_pattern.sum(axis=0), peaks.shape)
+    yield Tally(x, peaks, rows)
 
 
 def _as_held(params: Array) -> tuple[Array, Array]:
-    """Give the parameters themselves as both of the finite approaches to their limit.
+    """Return the parameters twice, as two finite points on the way to a limit at which some are infinite.
 
-    So where infinite coefficients of the occurrence cancel in a statistic, it has its value at the large numbers that
-    stand in for them.
+    A statistic that is undefined at a limit is computed at two such points, and is accepted if they agree. So where
+    infinite coefficients of the occurrence cancel in it, it has its value at the large numbers that are held for them.
     """
     return params, params
 
@@ -137,7 +145,7 @@ class PeaksModel(ExtremesModel):
             "record length": years,
             "model of the rate": self.occurrence.names,
         }
-        shown = self.occurrence.shown(self.problem.estimate[None])[0]
+        (shown,) = self.occurrence.shown(self.problem.estimate[None])  # It has any infinities in place.
         params = pd.Series(shown, [*self.sizes.params.index, *self.occurrence.names])
         super().__init__(self._title(label), self.sizes.sample, params, self.sizes.loglik)
         self._warn_of_doubts(excesses[self.peaks])
@@ -149,7 +157,7 @@ class PeaksModel(ExtremesModel):
             title += f" in {self.record.years:g} years"
         if self.threshold.run_length is not None:
             title += f", run length {self.threshold.run_length}"
-        if isinstance(self.occurrence, ConstantRate) and not self.is_stationary:
+        if self.occurrence.is_constant and not self.is_stationary:
             title += ", at one rate"
         return title
 
@@ -161,8 +169,8 @@ class PeaksModel(ExtremesModel):
                 "are the calm ones, the rate is too high. Return levels need record_years."
             )
         warn_of_rounding(self.design.response.values, self.threshold, peak_excesses)
-        _, _, shapes = self.distribution(self.estimate[None])
-        warn_of_irregularity(peak_excesses, shapes[0, self.peaks])
+        _, _, shapes = self.fitted_distribution()
+        warn_of_irregularity(peak_excesses, shapes)
 
     def _with_rate(self, sizes: Problem, clusters: Indices | None) -> WithRate:
         """Add the occurrence to a problem of the sizes, whose weights are over these clusters or else over the rows."""
@@ -201,12 +209,19 @@ class PeaksModel(ExtremesModel):
         return self.peaks
 
     @property
+    def is_of_rate(self) -> Mask:
+        return np.arange(len(self.params)) >= len(self.sizes.params)
+
+    @property
     def evidence(self) -> tuple[int, str]:
-        """The fit rests on its peaks, or on its units if those are fewer."""
-        return min(super().evidence, (int(self.peaks.sum()), "peaks"))
+        """How many things the fit rests on, and their name: its peaks, or its units if those are fewer."""
+        by_units = super().evidence
+        by_peaks = (int(self.peaks.sum()), "peaks")
+        return min(by_units, by_peaks)  # The counts are compared first.
 
     def rates(self, new: Predictors) -> Array:
-        return self._chances(self.estimate[None], new)[0]
+        (chances,) = self._chances(self.estimate[None], new)
+        return np.asarray(chances)
 
     def _chances(self, params: Array, new: Predictors) -> Array:
         """Return the chance of being a peak, as rows of parameters x new rows, or with one column for all."""
@@ -253,7 +268,7 @@ class PeaksModel(ExtremesModel):
         def tallies(batch: Array) -> Iterator[Tally]:
             """Tally the resamples one by one, since each has patterns of its own."""
             for resample in batch:
-                if isinstance(self.occurrence, ConstantRate):
+                if self.occurrence.is_constant:
                     predictors = self.design.predictors
                 else:
                     predictors = self.design.recode(data(resample))

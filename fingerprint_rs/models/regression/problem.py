@@ -5,6 +5,9 @@ what a problem must offer. A fit is written in three ways, as in `standardised`:
 report *changes*, which are `basis @ coefficients`; and users see *params*.
 
 Where a likelihood is best at infinity, the engine holds a large number for that parameter, which is its *stand-in*.
+
+A *fingerprint* is a cheap summary of a resample, made of its derivatives at the original optimum. A coefficient's
+*role* is the number of the linear predictor that it feeds.
 """
 
 import math
@@ -35,7 +38,7 @@ from ..response import Response
 from ..sample import Sample
 from ..stand_ins import StandIns
 from .margins import BoundedPredictor, bounded_predictors
-from .standardised import Standardised, has_scale_and_shape
+from .standardised import LAST_PREDICTOR, Standardised, has_scale_and_shape
 
 # Fewer rows can have several inner maxima. Each method must then find the same one, so all use the same starts.
 _FEW_ROWS = 100
@@ -44,6 +47,15 @@ _FEW_ROWS = 100
 _LAST_RESORT = 1e9
 _HIGHEST_ORDER = 3  # Of the derivatives in a fingerprint.
 _VALUES_PER_REFIT = 6  # A refit is declared to cost as much as this many values of the objective.
+_STEPS_PER_REFIT = 3  # Of Newton's method.
+_NO_CURVATURE = 10 * tol.ROUNDING  # An eigenvalue of a Hessian below this share of the largest is rounding error.
+
+# Rough times, in nanoseconds.
+_FOR_A_STEP = 2000
+_FOR_A_ROW_IN_A_STEP = 4
+_FOR_A_PAIR_IN_A_ROW = 0.05  # For each pair of coefficients.
+_FOR_A_ROW_WITHOUT_WEIGHT = 2
+_FOR_BUILDING_A_DESIGN = 1e6
 
 
 class _Inspection(NamedTuple):
@@ -74,15 +86,17 @@ class RegressionProblem:
     @cached_property
     def curvature(self) -> Array:
         """The Hessian of the original data's objective at its optimum, in the coefficients."""
-        return self.data.derivatives(self.data.y, np.ones(1), self.optimum).hessian
+        each_row_once = np.ones(1)
+        return self.data.derivatives(self.data.y, each_row_once, self.optimum).hessian
 
     @property
     def cost(self) -> Cost:
-        """The time of three of Newton's steps on the rows that have weight, and of passing over the others."""
+        """The rough time of a refit: that of Newton's steps on the rows with weight, and of passing over the others."""
         k, n_rows = self.data.sums.columns.shape
         n_weighted = self.data.n_weighted
-        one_step = n_weighted * (4 + 0.05 * k * k) + 2000
-        return Cost(3 * one_step + 2 * (n_rows - n_weighted), compiled=True)
+        one_step = n_weighted * (_FOR_A_ROW_IN_A_STEP + _FOR_A_PAIR_IN_A_ROW * k * k) + _FOR_A_STEP
+        passing_over = _FOR_A_ROW_WITHOUT_WEIGHT * (n_rows - n_weighted)
+        return Cost(_STEPS_PER_REFIT * one_step + passing_over, compiled=True)
 
     @property
     def is_built_in(self) -> bool:
@@ -116,8 +130,9 @@ class RegressionProblem:
         data = self.data
         if data.n_weighted < _FEW_ROWS:
             starts = np.tile(self.estimate, (len(starts), 1))
-        if self.stand_ins is not None:
-            starts = np.where(self.stand_ins.are_limits(starts)[:, None], self.estimate, starts)
+        if self.stand_ins is not None:  # No search can start at infinity.
+            is_at_limit = self.stand_ins.are_limits(starts)
+            starts = np.where(is_at_limit[:, None], self.estimate, starts)
 
         def search_again(rows: Indices, changes: Array) -> LocalOptima:
             return self.descend(batch[rows], np.einsum("ij,rj->ri", data.inverse, changes))
@@ -131,31 +146,42 @@ class RegressionProblem:
 
     @quietly()
     def _keep_limit(self, resample: Array, optima: LocalOptima, row: int) -> None:
-        """Put a stand-in in that row of `optima`, if the resample's likelihood levels off along its search."""
+        """Put a stand-in in that row of `optima`, if the resample's likelihood levels off along its search.
+
+        `resample` is that row of the batch, as a batch of one.
+        """
         assert self.stand_ins is not None
         data = self.data
         responses, weights = self.read(resample)
-        row_weights = self.sample.row_weights(weights[0])
+        (y,) = responses
+        (unit_weights,) = weights
+        row_weights = self.sample.row_weights(unit_weights)
 
         def derivatives(user_coefficients: Array) -> Derivatives:
-            return data.derivatives(responses[0], row_weights, data.inverse @ (user_coefficients - data.origin))
+            return data.derivatives(y, row_weights, data.inverse @ (user_coefficients - data.origin))
 
         objective = Objective(lambda at: derivatives(at).value, lambda at: derivatives(at).gradient @ data.inverse)
         limit = limit_towards(objective, self._bowl, data.origin + optima.points[row])
         optima.evaluations[row] += objective.evaluations
         if limit is None:
             return
-        nan_if_absent = row_sums.absent(data.sums, dense(row_weights[None]), data.basis)[0]
+        # This is NaN for a coefficient that the resample does not determine, and otherwise 0.
+        (nan_if_absent,) = row_sums.absent(data.sums, dense(row_weights[None]), data.basis)
         changes = self.stand_ins.of(limit) - data.origin + nan_if_absent
         optima.put_limit(row, changes, limit.value, limit.is_infinite)
 
     @cached_property
     def _bowl(self) -> Bowl:
-        """The objective's shape about the original optimum. It is in the user's coefficients, with logarithms kept."""
+        """The original optimum, with coordinates about it in which a unit is a standard error, and the Hessian there.
+
+        Those are coordinates for the user's coefficients, before any exponential is taken.
+        """
         data = self.data
         k = len(self.estimate)
-        axes = Coordinates(data.origin + data.basis @ self.optimum, data.basis, unbounded(k), np.zeros(k, dtype=bool))
-        return Bowl(*axes.whitened(self.curvature))
+        centre = data.origin + data.basis @ self.optimum
+        axes = Coordinates(centre, data.basis, bounds=unbounded(k), aligned=np.zeros(k, dtype=bool))
+        coords, hessian = axes.whitened(self.curvature)
+        return Bowl(coords, hessian)
 
     def find_stand_ins(self) -> StandIns:
         """Choose the stand-ins, which are measured from the original estimate in its standard errors."""
@@ -189,12 +215,14 @@ class RegressionProblem:
         if order is None:
             order = best_order(k)
         table = self._unit_derivatives(affordable_order(len(self.sample.units), k, order))
-        return UnitDerivatives(table.T, self.curvature, np.zeros(k), self._params_after).fingerprinter()
+        derivatives = UnitDerivatives(table.T, self.curvature, gradient_offset=np.zeros(k), report=self._params_after)
+        return derivatives.fingerprinter()
 
     def _unit_derivatives(self, order: int) -> Array:
         """Return derivatives x units: those of each unit's objective in the coefficients, at the original optimum.
 
-        A row's derivative in some coefficients is that in their predictors, times the product of their columns.
+        A row's derivative in some coefficients is that in their predictors, times the product of their columns. An
+        *index* names a derivative, by listing the coefficients or the roles that it is taken in.
         """
         data = self.data
         sums = data.sums
@@ -225,10 +253,12 @@ class RegressionProblem:
         data = self.data
         # The diagonal of the Hessian in the user's coefficients.
         information = np.abs(np.sum(data.inverse * (self.curvature @ data.inverse), axis=0))
-        spread = np.where(data.logged, self.estimate, 1) / np.sqrt(information)
+        slopes_of_params = np.where(data.logged, self.estimate, 1)  # An exponential is its own slope.
+        spread = slopes_of_params / np.sqrt(information)
+        (first_start,) = data.params(data.starts[:1] @ data.basis.T)
         return Surface(
             optimum=self.estimate,
-            naive=data.params(data.starts[:1] @ data.basis.T)[0],
+            naive=first_start,
             steps=tol.COARSE_STEP * spread,
             bounds=unbounded(len(spread)),
             cost=Cost(self.cost.nanoseconds / _VALUES_PER_REFIT, compiled=True),
@@ -238,7 +268,8 @@ class RegressionProblem:
     def _bind(self, batch: Array) -> Evaluate:
         """Return the function that gives the objectives of some of a batch's resamples, at rows of parameters."""
         data = self.data
-        further_vary = data.objective.predictors[-1].varies
+        # The predictors after the first are compiled alike, as all varying between rows or as all constant.
+        further_vary = data.objective.predictors[LAST_PREDICTOR].varies
         sums = data.sums._replace(address=value_kernel(data.objective), constant=not further_vary)
         responses, unit_weights = self.read(batch)
         weights = self.sample.row_weights(unit_weights)
@@ -270,6 +301,7 @@ class RegressionProblem:
         hessians = np.empty((n_resamples, k, k))
         filled = np.where(np.isnan(params), self.estimate, params)
         for row, coefficients in enumerate(data.coefficients(filled)):
+            # The remainders are 0 for an array whose one row serves all resamples.
             row_weights = self.sample.row_weights(weights[row % len(weights)])
             derivatives = data.derivatives(responses[row % len(responses)], row_weights, coefficients)
             # The density of the user's response is that of the standardised one over its unit.
@@ -278,7 +310,7 @@ class RegressionProblem:
 
         outside = ~np.isfinite(values)
         hessians[outside] = 0
-        inverses = np.linalg.pinv(hessians, 10 * tol.ROUNDING, hermitian=True)
+        inverses = np.linalg.pinv(hessians, _NO_CURVATURE, hermitian=True)
         jacobians = data.basis * np.where(data.logged, params, 1)[:, :, None]
         covariances = jacobians @ inverses @ jacobians.transpose(0, 2, 1)
         values[outside] = np.nan
@@ -303,8 +335,9 @@ class ResponseProblem(RegressionProblem):
 
     @property
     def cost(self) -> Cost:
-        """Twice that of a refit to weights."""
-        return super().cost + super().cost
+        """A refit to new responses takes about twice as long as one to weights."""
+        to_weights = super().cost
+        return replace(to_weights, nanoseconds=2 * to_weights.nanoseconds)
 
     def read(self, batch: Array) -> tuple[Array, Array]:
         return (batch - self.data.centre) / self.data.unit, np.ones((1, len(self.sample.units)))
@@ -323,7 +356,8 @@ class RebuiltProblem(Wrapper):
 
     @property
     def cost(self) -> Cost:
-        return Cost(1e6 + 2 * self.inner.cost.nanoseconds, compiled=False)
+        """The time to build a design, and then about twice that of a refit to weights."""
+        return Cost(_FOR_BUILDING_A_DESIGN + 2 * self.inner.cost.nanoseconds, compiled=False)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Build each resample's regression, and fit it with a weight of 1 on every unit."""
@@ -356,12 +390,13 @@ def fit_rows(data: Standardised, sample: Sample, response: Response, few: int = 
     values = np.where(optima.converged, optima.values, np.inf)
     best = values.argmin()
     has_rivals = bool(are_modes(values[best], values, data.n_weighted).any())
-    estimate = data.params(optima.points[[best]])[0]
+    (estimate,) = data.params(optima.points[[best]])
     return replace(unfitted, estimate=estimate, multistart=data.n_weighted < few or has_rivals)
 
 
 def _require_finite_start(data: Standardised, response: Response) -> None:
     """Raise an error that names the rows with weight whose likelihood is not finite at the first start, if any."""
-    terms = evaluate_rows([data.objective.value], data.y, data.predictors(data.starts[0]))[0]
+    first_start, *_ = data.starts
+    (terms,) = evaluate_rows([data.objective.value], data.y, data.predictors(first_start))
     rule = f"The response {response.name} must have a finite loglik at the {data.family.name} family's start"
     require_rows(np.isfinite(terms) | (response.weights == 0), rule, data.y, response.index)

@@ -2,6 +2,9 @@
 
 A *peak* is a row whose value is over the threshold. The parameters are those of the sizes, and then those of the
 *occurrence*, which end with the *rate*: the share of all rows that are peaks. A *batch* has a row for each resample.
+
+The occurrence is fitted exactly, from a *tally* of each resample's peaks and rows. A *fingerprint* is a cheap summary
+of a resample, which comes with a *guess* at its optimum.
 """
 
 from collections.abc import Callable, Iterable
@@ -75,6 +78,7 @@ class WithRate(Wrapper):
         return Fingerprinter(with_occurrence, of_sizes.cost)
 
     def surface(self) -> Unavailable:
+        """Decline to offer an objective for a general optimiser to search."""
         return Unavailable("its rate is counted, and not searched for")
 
     def margins(self, params: Array) -> Array:

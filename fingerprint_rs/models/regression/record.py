@@ -12,14 +12,16 @@ import numpy as np
 
 from ..timeline import Timeline
 
-# Shares of the complete rows that exceed the threshold.
+_NOT_GIVEN = 1  # The default of `rows_per_year=`, with which periods count rows.
+
+# Shares of the complete rows that exceed the threshold. A row is complete if no value that the model needs is missing.
 _NEARLY_ALL = 0.9  # A threshold at a table's least values leaves a few rows that do not.
 _MOST = 0.5
 
 _MANY_DROPPED = 0.1  # As a share of all the rows.
 _MONTHLY = 12  # No regular series has fewer rows in a year, so a smaller number must be that of the peaks.
 _DAILY = 365  # With fewer rows in a year, a table that lacks most rows of another may be one season of it.
-_FAR_MORE = 2.0  # Times the rows that the dates show in any year, or that the table has kept of a longer one.
+_FAR_MORE = 2.0  # Rows are taken to be missing if there should be this many times as many as the table has.
 
 
 def read_positive(name: str, value: Any) -> float:
@@ -34,6 +36,7 @@ class Record:
     """What is known of the stretch of time that a table covers."""
 
     timeline: Timeline
+    """The table's dates or row numbers. Its `rows` is a mask of those that are complete."""
     years: float | None
     """Its length, if the user gave that."""
     exceeding: float
@@ -48,12 +51,12 @@ class Record:
         return self.exceeding > _NEARLY_ALL
 
     def rows_per_year(self, claimed: float) -> float:
-        """Return the rows in a year, given the argument `rows_per_year=`, which is 1 by default.
+        """Return the rows in a year, given the argument `rows_per_year=`.
 
         The record's length tells it, if that is known. Otherwise the claim is accepted, unless the table belies it.
         """
         if self.years is not None:
-            if claimed != 1:
+            if claimed != _NOT_GIVEN:
                 raise ValueError("With record_years the periods count years already, so leave out rows_per_year.")
             return int(self.timeline.rows.sum()) / self.years
         sign = self._sign_of_missing_rows(claimed)
@@ -67,7 +70,7 @@ class Record:
     def _sign_of_missing_rows(self, rows_per_year: float) -> str | None:
         """Say why the rows may not be a whole series with so many in a year, or return None if they may well be."""
         too_many_exceed = f"{self.exceeding:.0%} of the complete rows exceed the threshold"
-        if rows_per_year == 1 and self.has_peaks_alone:
+        if rows_per_year == _NOT_GIVEN and self.has_peaks_alone:
             return too_many_exceed
         if rows_per_year < _MONTHLY:
             return None

@@ -6,6 +6,9 @@ feeds. The same fit can be written in three ways:
     coefficients    those of the orthogonal columns, which the kernels search
     changes         `basis @ coefficients`, which is the user's coefficients less their `origin`
     params          the user's coefficients, except that each `logged` one is replaced by its exponential
+
+A *natural step* in a predictor changes a row's distribution by about its own spread. The family's *starts* are its
+rough values of the predictors, from which searches begin.
 """
 
 from collections.abc import Sequence
@@ -27,6 +30,11 @@ from ..parameter_names import is_logarithm
 from ..response import Response
 from ..scales import with_logs
 
+# Roles.
+FIRST_PREDICTOR = 0  # It gets the offset. In a location-scale family it is the location.
+_LOG_SCALE = 1  # In a location-scale family.
+LAST_PREDICTOR = -1  # A family may hold it at a value, and it then has no coefficients.
+
 _SHORT = 0.01  # A last step that changes a predictor by more is on its way to infinity, however little it gains.
 _SHAPE_REACH = 0.25  # The most that a coefficient of the shape moves in one step, at first.
 _FAR_OUT = 1e3  # A standardised row's objective. A start with more on average is nearly outside the support.
@@ -40,12 +48,17 @@ def has_scale_and_shape(family: Family) -> bool:
 
 @dataclass(frozen=True)
 class Standardised:
-    """The user's coefficients are `origin + basis @ coefficients`, and the user's response `centre + unit * y`."""
+    """A regression on the kernels' scale.
+
+    The user's coefficients are `origin + basis @ coefficients`, and the user's response is `centre + unit * y`.
+    """
 
     family: Family
     objective: RowObjective
+    """The formula of one row's negative log-likelihood."""
     sums: RowSum
-    """Its address must be looked up again before use, since it is another in each process."""
+    """The design and the weights by which that is summed. It also has the address of the compiled formula, which must
+    be looked up again before use, since it is another in each process."""
     y: Array
     centre: Array
     unit: float
@@ -74,8 +87,9 @@ class Standardised:
         y = dense(scaled.y)
 
         # If any predictor after the first differs between rows, all of them are compiled as if they did.
-        further_vary = not all(is_constant[1:])
-        objective = trace(family, [further_vary] * (len(designs) - 1))
+        _, *further_are_constant = is_constant
+        further_vary = not all(further_are_constant)
+        objective = trace(family, varying=[further_vary for _ in further_are_constant])
         sums = RowSum(
             address=newton_kernel(objective),
             columns=dense(np.hstack(columns).T),
@@ -88,14 +102,17 @@ class Standardised:
         )
         starts = _starts(family, y, sums)
         if not (family.dimensionless or is_log.all()):
-            scales = _natural_steps(sums, y, starts[0], is_log)
+            first_start, *_ = starts
+            scales = _natural_steps(sums, y, first_start, is_log)
             sums = sums._replace(columns=sums.columns * scales[roles, None], scales=scales)
             starts = starts / scales[roles]
 
         to_user = block_diagonal([basis.to_original for basis in bases])
         user_scales = sums.scales.copy()
-        user_scales[0] *= scaled.unit  # A location is in the units of the response.
-        is_further = (roles > 0) | family.scale_first
+        user_scales[FIRST_PREDICTOR] *= scaled.unit  # A location is in the units of the response.
+        # The first predictor is reported by its coefficients even if it is constant, unless it is a log scale.
+        may_be_logged = (roles != FIRST_PREDICTOR) | family.scale_first
+        is_constant_log = is_log & is_constant
         return cls(
             family=family,
             objective=objective,
@@ -105,7 +122,7 @@ class Standardised:
             unit=scaled.unit,
             origin=to_user @ scaled.origin,
             basis=to_user * user_scales[roles],
-            logged=(is_log & is_constant)[roles] & is_further,
+            logged=is_constant_log[roles] & may_be_logged,
             starts=starts,
             n_weighted=int(np.count_nonzero(sums.prior)),
         )
@@ -120,17 +137,19 @@ class Standardised:
         """The rules of a search.
 
         From outside the support, a model of extremes retreats towards a shape of 0 and a wide scale. Any other goes
-        half way to its first start.
+        half way to its first start. A retreat multiplies the coefficients by factors, and then adds shifts. It is
+        repeated until the objective is below the `ceiling`. The `reach` is the longest step in each coefficient.
         """
         k = len(self.origin)
         if not has_scale_and_shape(self.family):
+            first_start, *_ = self.starts
             return Rules(
                 tolerance=tol.CONVERGED,
                 short=_SHORT,
                 reach=np.ones(k),
                 ceiling=np.inf,
                 retreat_factors=np.full(k, 0.5),
-                retreat_shifts=self.starts[0] / 2,
+                retreat_shifts=first_start / 2,
             )
         is_scale = self.sums.roles == self.family.parameters.index("log_scale")
         is_shape = self.sums.roles == self.family.parameters.index("shape")
@@ -159,8 +178,8 @@ class Standardised:
         """Return predictors x rows, on the kernels' scale."""
         feeds = self.sums.roles == np.arange(len(self.sums.scales))[:, None]
         predictors = np.where(feeds, coefficients, 0) @ self.sums.columns
-        predictors[0] += self.sums.offset
-        predictors[-1] += self.sums.held
+        predictors[FIRST_PREDICTOR] += self.sums.offset
+        predictors[LAST_PREDICTOR] += self.sums.held
         return predictors
 
     def params(self, changes: Array) -> Array:
@@ -192,7 +211,7 @@ def _scaled_response(response: Response, offset: Array, columns: list[Array], ro
 
     `columns` has each predictor's orthogonal design, of which the first two are the location's and the log scale's.
     """
-    location_columns, scale_columns = columns[:2]
+    location_columns, scale_columns, *_ = columns
     n = len(offset)
     without_offset = response.values - offset
     location, residuals = least_squares(location_columns, without_offset)
@@ -204,8 +223,8 @@ def _scaled_response(response: Response, offset: Array, columns: list[Array], ro
 
     unit = float(np.mean(np.abs(residuals)))
     origin = np.zeros(len(roles))
-    origin[roles == 0] = location
-    origin[roles == 1] = scale_columns.mean(axis=0) * np.log(unit)
+    origin[roles == FIRST_PREDICTOR] = location
+    origin[roles == _LOG_SCALE] = scale_columns.mean(axis=0) * np.log(unit)
     return _ScaledResponse(residuals / unit, np.zeros(n), unit, origin)
 
 
@@ -215,7 +234,7 @@ def _starts(family: Family, y: Array, sums: RowSum) -> Array:
     if constants.shape[1:] != (len(sums.scales),) or not np.isfinite(constants).all():
         raise ValueError(f"The {family.name} family's start must give a finite number for each of its parameters.")
     # On orthogonal columns, least squares gives each coefficient as the mean of its column times the target.
-    of_offset = np.where(sums.roles == 0, sums.columns @ sums.offset / len(y), 0)
+    of_offset = np.where(sums.roles == FIRST_PREDICTOR, sums.columns @ sums.offset / len(y), 0)
     return constants[:, sums.roles] * sums.columns.mean(axis=1) - of_offset
 
 
@@ -227,4 +246,5 @@ def _natural_steps(sums: RowSum, y: Array, start: Array, is_log: Mask) -> Array:
     hessian = row_sums.derivatives(sums, y, sums.prior, start).hessian
     by_coefficient = np.abs(hessian.diagonal()) / sums.prior.sum()
     information = np.array([by_coefficient[sums.roles == role].max(initial=0) for role in range(len(is_log))])
-    return np.where(~is_log & (information > 0), information, 1) ** -0.5
+    is_rescaled = ~is_log & (information > 0)
+    return np.where(is_rescaled, information, 1) ** -0.5

@@ -18,7 +18,7 @@ from ..response import Response
 from ..timeline import Timeline
 
 FEWEST_PEAKS = 10
-_TIES_SHOW_ROUNDING = 3  # So many exceedances with the least value.
+_TIES_SHOW_ROUNDING = 3  # A series is taken to be rounded if so many exceedances share the least value.
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,9 @@ class Threshold:
         if run_length is not None:
             run_length = whole_number("run_length", run_length, 1)
             positions = timeline.positions(run_length)
-        type_name = str(design.data.dtypes.get(design.response.name)).lower()
-        is_single_precision = type_name.startswith(("float32", "float["))  # Arrow's is called "float[pyarrow]".
+        column_type = design.data.dtypes.get(design.response.name)  # It is None if the response is an expression.
+        numpy_type = getattr(column_type, "numpy_dtype", column_type)  # Nullable and Arrow types wrap one of NumPy's.
+        is_single_precision = isinstance(numpy_type, np.dtype) and numpy_type == np.float32
         rounding = float(np.finfo(np.float32).eps) if is_single_precision else tol.ROUNDING
         return cls(float(value), run_length, timeline, positions, rounding)
 
@@ -67,7 +68,9 @@ class Threshold:
         starts_a_run = np.diff(self.positions[in_time], prepend=-np.inf) > self.run_length
         runs = np.cumsum(starts_a_run)
         by_run_and_falling_value = np.lexsort([-y[in_time], runs])
-        return in_time[by_run_and_falling_value[starts_a_run]]
+        # That order leaves each run where it was, with its highest value first.
+        highest_of_runs = by_run_and_falling_value[starts_a_run]
+        return in_time[highest_of_runs]
 
 
 def check_peaks(response: Response, threshold: Threshold, excesses: Array) -> None:
@@ -103,7 +106,7 @@ def check_design(design: Design, peaks: Mask, held_shape: float | None) -> None:
     matrices = design.predictors.matrices
     independent = [orthogonalise(x).kept for x, _ in matrices]
     n_params = sum(len(columns) for columns in independent)
-    if held_shape is not None:
+    if held_shape is not None:  # The shape's one column then has no coefficient.
         n_params -= 1
     if n_params >= peaks.sum():
         raise ValueError(f"{peaks.sum()} exceedances are too few for a model with {n_params} parameters.")
@@ -130,6 +133,7 @@ def warn_of_rounding(y: Array, threshold: Threshold, excesses: Array) -> None:
         return
     greatest_below = y[~above].max()
     midway = (least_above + greatest_below) / 2
+    # Excesses are roughly exponential, so their standard deviation is about their mean.
     if abs(midway - threshold.value) * np.sqrt(len(excesses)) > excesses.mean():
         warn(
             f"The values are rounded, with ties, and none lies between {greatest_below:g} and {least_above:g}. A "
