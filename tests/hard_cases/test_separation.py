@@ -10,7 +10,13 @@ import fingerprint_rs as fr
 import r_bridge
 from fingerprint_rs.api.fits import model_of
 from fingerprint_rs.api.result import report_of
+from fingerprint_rs.families.base import read_family
+from fingerprint_rs.families.zero_inflation import ZeroInflated
 from fingerprint_rs.models.glmm.cones import find_separation
+from fingerprint_rs.models.glmm.further import Further
+from fingerprint_rs.models.glmm.screening import Screening
+from fingerprint_rs.models.glmm.separation import Ends
+from fingerprint_rs.models.mixed.scaled import Scaled
 from fingerprint_rs.models.mixed.summed_out import SummedEvidence
 
 DATA = every_family(20).assign(kind=lambda d: np.array(["a", "b", "c"])[d["row"] % 3])
@@ -212,3 +218,15 @@ def test_a_certain_response_at_a_far_covariate_changes_nothing(response, family,
     np.testing.assert_allclose(far.estimate, near.estimate, atol=2e-3)
     assert not far.status.str.startswith("failed").any()
     np.testing.assert_allclose(far.replicates.median(), near.replicates.median(), atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["binomial", "betabinomial"])
+def test_zero_inflated_successes_are_screened_at_both_ends(name):
+    family = ZeroInflated(read_family(name))
+    n_further = len(family.parameters) - 1
+    shares = np.array([0, 0.25, 0.5, 0.75])
+    ones = np.ones(4)
+    further_columns_and_trials = np.column_stack([np.ones((4, n_further)), 4 * ones])
+    data = Scaled(ones[:, None], shares, 0 * ones, ones, (), np.arange(4), further_columns_and_trials)
+    further = Further(family, family.parameters[1:], (False,) * n_further, np.zeros(n_further), np.arange(n_further))
+    assert Screening(data, further, np.eye(1 + n_further)).screen.ends == Ends(0, 1)

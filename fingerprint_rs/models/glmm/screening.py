@@ -34,13 +34,13 @@ _DISPERSION = 0  # The role of a dispersion, which is the first of the further p
 def _ends(data: Scaled, further: Further) -> Ends:
     """Find the responses that the family can fit perfectly at infinity, such as a count of 0.
 
-    For a plain built-in family they are those of the `canonical` one that it extends. A user's family or a
-    zero-inflated one is probed for them, by evaluating its likelihood far out.
+    For a built-in family they are those of the `canonical` one that it extends. A user's family is probed for them, by
+    evaluating its likelihood far out. So is a zero-inflated one, unless it needs a number of trials, which probes lack.
     """
     family = further.family
-    are_known = family.is_built_in and not family.zero_inflated
+    is_probed = not family.is_built_in or (family.zero_inflated and not family.reads_trials)
     has_no_fixed_effects = not data.x.any()  # Then nothing could go to infinity.
-    if are_known or has_no_fixed_effects:
+    if not is_probed or has_no_fixed_effects:
         return Ends.of(family.canonical)
     natural_step = float(np.sqrt(np.mean(data.x**2)))
     # The further predictors are held at their values in the first row, in the fit without random effects.
