@@ -1,11 +1,12 @@
 """What a bridge needs to make a design from the other language's matrices, and to compare that with one of ours.
 
 A *design* is all that a model is fitted to: its response, and its *predictors*, which are the matrices of its formulas'
-right-hand sides. A *grouping* is one grouping factor with its random effects, in *blocks* of correlated ones. A bridge
+right-hand sides. A *grouping* is one grouping factor with its random effects, in *terms* of correlated ones. A bridge
 that sends a table to the other language also reads it as our formulas do, by `as_frame`, `column` and `level_name`.
 """
 
 import warnings
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,12 +55,13 @@ def starts_with(predictors: Predictors, first_rows: Predictors) -> bool:
 
 def _numbers_of(predictors: Predictors) -> list[Array]:
     """List the offset, the matrix of each parameter's fixed effects, and that of each grouping's random effects."""
-    fixed = [matrix for matrix, _ in predictors.matrices]
+    fixed = [named.matrix for named in predictors.matrices]
     random = [grouping.effects for grouping in predictors.groupings]
     return [predictors.offset, *fixed, *random]
 
 
 def _are_close(left: np.ndarray, right: np.ndarray) -> bool:
+    """Tell whether two arrays are equal but for rounding."""
     return np.allclose(left, right, rtol=tol.CANCELLED, atol=tol.NO_SPREAD)
 
 
@@ -72,7 +74,7 @@ def ours_if_equal(theirs: Design, formula: str, data: pd.DataFrame, weights: Any
     try:
         with warnings.catch_warnings(action="ignore"):
             ours = mixed_design(formula, data, weights, family)
-    except ValueError:
+    except ValueError:  # The formula has something that only the other language can read.
         return theirs
 
     our_contents = _contents_of(ours)
@@ -92,18 +94,27 @@ class _Contents(NamedTuple):
     arrays: list[np.ndarray]
 
 
+class _TermContents(NamedTuple):
+    """One term of random effects, with a name that is made of its factor's and its effects'."""
+
+    name: str
+    codes: np.ndarray
+    """Each row's level of the factor."""
+    matrix: Array
+
+
 def _contents_of(design: Design) -> _Contents:
-    """List a design's names and arrays. The random effects are sorted by name, since their order does not matter."""
+    """List a design's names and arrays. The random terms are sorted by name, since their order does not matter."""
     predictors = design.predictors
-    named_blocks = []
+    terms = []
     for grouping in predictors.groupings:
         for matrix, effect_names in grouping.terms:
-            named_blocks.append((f"{grouping.name} {effect_names}", [grouping.codes, matrix]))
+            terms.append(_TermContents(f"{grouping.name} {effect_names}", grouping.codes, matrix))
 
     names = list(predictors.fixed_names)
     arrays: list[np.ndarray] = [predictors.rows, predictors.fixed, predictors.offset]
     arrays += [design.response.values, design.response.weights]
-    for name, block_arrays in sorted(named_blocks, key=lambda named: named[0]):
-        names.append(name)
-        arrays.extend(block_arrays)
+    for term in sorted(terms, key=attrgetter("name")):
+        names.append(term.name)
+        arrays += [term.codes, term.matrix]
     return _Contents(names, arrays)

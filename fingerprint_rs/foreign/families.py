@@ -1,6 +1,8 @@
-"""The families that a bridge gives to a generalised mixed model: one of ours, or a stand-in for a foreign one.
+"""The families that a bridge gives to a generalised mixed model: one of ours, or an outline of a foreign one.
 
 A *family* is the distribution of one row's response. Its *link* takes the mean to the linear predictor, *eta*.
+Responses are *separated* if the predictors fit some of them perfectly, with an infinite eta. *Foreign* means that
+another language computes it.
 """
 
 import numpy as np
@@ -32,9 +34,7 @@ def foreign_family(name: str, link: str, inverse_link: Function, *, has_sigma: b
     dispersion. `size` is given only for a negative binomial, and is its known size.
     """
     if size is not None:
-        family = _ForeignNegativeBinomial(name, link, has_sigma, inverse_link)
-        family.size = size
-        return family
+        return _ForeignNegativeBinomial(name, link, has_sigma, inverse_link, size)
     if name == "binomial":
         return _ForeignBinomial(name, link, has_sigma, inverse_link)
     if name == "poisson":
@@ -48,12 +48,13 @@ class _ForeignFamily(Family):
     def __init__(self, name: str, link: str, has_sigma: bool, inverse_link: Function) -> None:
         self.name = name
         self.link = link
-        self.parameters = ("link",)
+        self.parameters = ("link",)  # This names its one predictor, eta.
         self.inverse_link = inverse_link
-        self.dimensionless = link in _LINKS_OF_PROBABILITIES
+        has_link_of_probability = link in _LINKS_OF_PROBABILITIES
+        self.dimensionless = has_link_of_probability  # A change of 1 in eta is then a natural step.
         # Separation is possible where the mean reaches the end of its range only at infinity. Resamples are then
         # screened for it by a regression with the `canonical` family.
-        if name == "binomial" and self.dimensionless:
+        if name == "binomial" and has_link_of_probability:
             self.canonical = Binomial()
         elif name != "binomial" and link == "log" and not has_sigma:
             self.canonical = Poisson()
@@ -78,7 +79,11 @@ class _ForeignPoisson(_ForeignFamily, Poisson):
 class _ForeignNegativeBinomial(_ForeignFamily):
     """A negative binomial family of known size, with our simulation and a foreign link."""
 
-    size: Array
+    def __init__(self, name: str, link: str, has_sigma: bool, inverse_link: Function, size: Array) -> None:
+        super().__init__(name, link, has_sigma, inverse_link)
+        self.size = size
 
     def simulate(self, uniforms: Array, eta: Array) -> Array:
-        return NegativeBinomial().simulate(uniforms, np.log(self.mean(eta)), np.log(self.size))
+        """Draw a count from each uniform number, by our own family, which takes the logarithms of its parameters."""
+        log_mean = np.log(self.mean(eta))
+        return NegativeBinomial().simulate(uniforms, log_mean, np.log(self.size))

@@ -35,7 +35,7 @@ class GEVForm(NamedTuple):
     is_scale_plain: bool
     """Whether the second predictor is the scale itself, and not its logarithm."""
     held_shape: float
-    """The shape, if no parameter belongs to it."""
+    """The shape, if no parameter belongs to it. Otherwise this is ignored."""
 
 
 GEVBinder = Callable[[Array, GEVForm], Function]
@@ -54,8 +54,8 @@ def fit_gev(
 class _Tables:
     """It makes the table of any data set for one GEV regression, and binds the foreign density to it.
 
-    `kept_columns` has, for each predictor, the columns of its matrix that have a parameter. The bound functions come in
-    a pair with None, which stands for their gradient.
+    `kept_columns` has, for each predictor, the columns of its matrix that have a parameter. Our likelihood models
+    take a function in a pair with its gradient. No foreign gradient is known, so the second of each pair is None.
     """
 
     def __init__(self, bind: GEVBinder, design: Design, kept_columns: list[list[int]], form: GEVForm) -> None:
@@ -68,8 +68,8 @@ class _Tables:
     def _table(self, y: Array, predictors: Predictors) -> Array:
         """Put the response, less any offset, beside the kept columns of each predictor."""
         columns = [y - predictors.offset]
-        for (matrix, _), kept in zip(predictors.matrices, self._kept_columns, strict=True):
-            columns.append(matrix[:, kept])
+        for predictor, kept in zip(predictors.matrices, self._kept_columns, strict=True):
+            columns.append(predictor.matrix[:, kept])
         return np.column_stack(columns)
 
     def with_response(self, y: Array) -> Array:
@@ -83,7 +83,8 @@ class _Tables:
 
     def with_data(self, make_data: Callable[[Array], Any], resample: Array) -> Array:
         """Make the table of the original response with the covariates of a resample's own data."""
-        return self._table(self._design.response.values, self._design.recode(make_data(resample)))
+        predictors = self._design.recode(make_data(resample))
+        return self._table(self._design.response.values, predictors)
 
     def bind(self, table: Array) -> tuple[Function, None]:
         """Bind the rows' log-densities to a table."""
@@ -104,6 +105,7 @@ class _Tables:
         return self._bind(self.original, self._form)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle all but the bound densities, which belong to this process."""
         return {name: value for name, value in vars(self).items() if name != "_original_densities"}
 
 
@@ -113,8 +115,9 @@ class _ForeignGEVModel(GEVModel):
     def __init__(self, bind: GEVBinder, label: str, design: Design, held_shape: float | None) -> None:
         super().__init__(label, design, held_shape)
         kept_columns = [basis.kept for basis in self.bases]
+        n_in_each_predictor = [len(kept) for kept in kept_columns]
         form = GEVForm(
-            roles=np.repeat(np.arange(3), [len(kept) for kept in kept_columns]),
+            roles=np.repeat(np.arange(len(kept_columns)), n_in_each_predictor),
             # We search the logarithm of a constant scale, but report the scale itself.
             is_scale_plain=bool(self.problem.data.logged.any()),
             held_shape=0.0 if held_shape is None else held_shape,
@@ -123,22 +126,28 @@ class _ForeignGEVModel(GEVModel):
         sample = replace(self.sample, data=self._tables.original, cluster_column=None)
         likelihood = UserLikelihood(sample, self._tables.bind, additive=True, weighted=self._tables.bind_weights)
 
-        lower = np.where(self.params.index == "shape", LEAST_SHAPE, -np.inf)
+        is_constant_shape = self.params.index == "shape"  # No other parameter has a bound.
+        lower = np.where(is_constant_shape, LEAST_SHAPE, -np.inf)
         upper = np.full(len(lower), np.inf)
         start = self.params.clip(lower, upper)
-        self._foreign = LikelihoodModel(self.title, likelihood, start, np.array([lower, upper]), one_mode=True)
+        bounds = np.array([lower, upper])
+        self._foreign = LikelihoodModel(self.title, likelihood, start, bounds, one_mode=True)
         self.params = self._foreign.params
         self.loglik = self._foreign.loglik
         self.estimate = self._foreign.estimate
 
     def case_problem(self) -> Problem:
+        """Give the problem of refitting the foreign density to weights over the units."""
         return self._foreign.case_problem()
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
+        """Give the problem of refitting the foreign density to the rows that `rows` chooses for each resample."""
         return self._foreign.data_problem(partial(self._tables.with_rows, rows))
 
     def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+        """Give the problem of refitting the foreign density to the covariates that `data` makes for each resample."""
         return self._foreign.data_problem(partial(self._tables.with_data, data))
 
     def response_problem(self) -> Problem:
+        """Give the problem of refitting the foreign density to new responses."""
         return self._foreign.data_problem(self._tables.with_response)

@@ -3,7 +3,9 @@
 The data stays with that package, so a resample is sent as the numbers of its rows. The fit's *own fitter* always gives
 a model, but a slow one. A quicker way is accepted only if it gives the own fitter's estimates on some *probes*, which
 are trial resamples. A *unit* is what the case bootstrap draws: a row or a cluster. A row's *frequency* is the number
-of individuals that it stands for, where the fit's weights count those.
+of individuals that it stands for, where the fit's weights count those, and its *score* is the gradient of its
+log-likelihood. A *problem* is how the engine sees a way to refit: it takes a *batch*, which has a row for each
+resample. A *compiled* model is one of ours, whose likelihood our own kernels compute.
 """
 
 from collections.abc import Callable, Mapping
@@ -43,7 +45,8 @@ __all__ = [
     "presumed_cost",
 ]
 
-_MOST_ROWS_IN_A_CALL = 2 * 10**6
+_MOST_ROWS_IN_A_CALL = 2 * 10**6  # This bounds the memory that the rows' numbers take on their way to the fitter.
+_SHUFFLING_SEED = 0  # It is fixed, so that a fit is always judged on the same order of its units.
 # A batch for one process is sized to take about this long, but with no more than so many refits.
 _BATCH_SECONDS = 1.0
 _MOST_IN_A_BATCH = 200
@@ -63,12 +66,16 @@ def presumed_cost(seconds: float, n_jobs: float) -> Cost:
     """
     counted_seconds = max(seconds, _BATCH_SECONDS / _MOST_IN_A_BATCH)
     batch_size = max(_BATCH_SECONDS / counted_seconds, 1)
+    # The engine makes batches large enough to repay their overhead, so that is declared in proportion to their size.
     return Cost(_SLOW_REFIT, compiled=False, overhead=_CALL_OVERHEAD * n_jobs * batch_size)
 
 
 def numbered_sample(table: pd.DataFrame, is_used: Mask, clusters: Indices | None, labels: list[str] | None) -> Sample:
-    """Make the sample of the used rows of a table. Any `clusters` has each one's position among the `labels`."""
-    sample = Sample.of(table, is_used, None)
+    """Make the sample of the used rows of a table.
+
+    If the units are clusters, `labels` names them and `clusters` has each used row's position among those labels.
+    """
+    sample = Sample.of(table, is_used, labels=None)
     if clusters is None:
         return sample
     return replace(sample, units=pd.Index(labels), clusters=clusters)
@@ -78,9 +85,9 @@ class Resamples(NamedTuple):
     """Some resamples for one call of a foreign fitter. All but `sizes` have their rows end to end."""
 
     rows: Indices
-    """Counted from 0. For a fitter that simulates its own responses, each resample has a seed in their place."""
+    """They count from 0. For a fitter that simulates its own responses, each resample has a seed in their place."""
     copies: Indices
-    """The number of each row's cluster in its resample. Where there are `values`, it only repeats those."""
+    """The number of each row's cluster in its resample. A fitter that is given `values` must ignore it."""
     values: Array | None
     """Each row's new frequency or new response, if the fitter takes either."""
     sizes: Indices
@@ -103,9 +110,9 @@ class ForeignFitter:
     refit: Callable[[Resamples], Refits]
     cost: Cost
     frequencies: Array | None = None
-    """Each row's. If they are given, a resample's rows come with new frequencies, and not with their clusters."""
+    """Each row's frequency. If they are given, a resample's rows come with new ones, and not with their clusters."""
     takes_responses: bool = False
-    """A resample's rows come with new responses."""
+    """Whether a resample's rows come with new responses."""
 
     def rows(self, sample: Sample, weights: Array) -> tuple[Indices, Indices]:
         """Give the rows of the resample that has these weights over units, and each one's cluster or frequency."""
@@ -116,21 +123,24 @@ class ForeignFitter:
 
     def refit_shuffled(self, sample: Sample) -> Array:
         """Give the estimates from the original units, in another order."""
-        order = np.random.default_rng(0).permutation(len(sample.units))
-        rows, numbers = sample.rows_of(order)
-        if self.frequencies is not None:
-            numbers = self.frequencies[rows].astype(np.intp)
-        fits = self([(rows, numbers)])
-        return np.asarray(fits.params[0])
+        order = np.random.default_rng(_SHUFFLING_SEED).permutation(len(sample.units))
+        rows, copies = sample.rows_of(order)
+        if self.frequencies is None:
+            shuffled = (rows, copies)
+        else:
+            shuffled = (rows, self.frequencies[rows].astype(np.intp))
+        (estimates,) = self([shuffled]).params
+        return np.asarray(estimates)
 
     def __call__(self, resamples: list[tuple[Indices, Any]]) -> Fits:
         """Refit some resamples. Each is a pair of its rows, and a cluster, a frequency or a response for each row."""
-        first_rows, _ = resamples[0]
-        n_in_a_call = max(_MOST_ROWS_IN_A_CALL // len(first_rows), 1)
+        rows_of_first, _ = resamples[0]  # The others are taken to be about as long.
+        n_in_a_call = max(_MOST_ROWS_IN_A_CALL // len(rows_of_first), 1)
         params = []
         outcomes = []
         for first in range(0, len(resamples), n_in_a_call):
-            refits = self.refit(self._end_to_end(resamples[first : first + n_in_a_call]))
+            in_this_call = resamples[first : first + n_in_a_call]
+            refits = self.refit(self._end_to_end(in_this_call))
             params.append(refits.params)
             for has_failed, remark in zip(refits.failed, refits.remarks, strict=True):
                 outcomes.append(_outcome(has_failed, remark))
@@ -144,14 +154,15 @@ class ForeignFitter:
     def _end_to_end(self, resamples: list[tuple[Indices, Any]]) -> Resamples:
         """Join some resamples for one call."""
         all_rows = np.concatenate([rows for rows, _ in resamples])
-        all_numbers = np.concatenate([numbers for _, numbers in resamples])
+        one_for_each_row = np.concatenate([with_rows for _, with_rows in resamples])
         sizes = np.array([len(rows) for rows, _ in resamples])
         takes_values = self.frequencies is not None or self.takes_responses
-        return Resamples(all_rows, all_numbers, all_numbers if takes_values else None, sizes)
+        values = one_for_each_row if takes_values else None
+        return Resamples(rows=all_rows, copies=one_for_each_row, values=values, sizes=sizes)
 
 
 def _outcome(has_failed: bool, remark: str) -> Outcome:
-    """Give the outcome of one refit."""
+    """Give the outcome of one refit, whose `remark` is its error, its warning or empty."""
     if has_failed:
         return Failed(remark)
     return Warned(remark) if remark else OK
@@ -203,8 +214,7 @@ class ForeignFit:
         problem = ScoreProblem.of(scores, self._own_problem, self.sample)
 
         def roots_of(batch: Array) -> Array:
-            roots, *_ = problem.roots(batch)
-            return np.asarray(roots)
+            return problem.roots(batch).params
 
         self._probes.require(roots_of)
         return self._model(problem)
@@ -233,7 +243,7 @@ class ForeignFit:
     def by_compiled_model(
         self, model: MixedModel | LeastSquaresModel, design: Design, held_names: list[str], renamed: Mapping[str, str]
     ) -> Model:
-        """Accept one of our own models, which has been fitted to `design`, and give its parameters the fit's names.
+        """Accept one of our own models, which has been fitted to `design`, and rename its parameters in place.
 
         A parameter has up to three names. The first is our model's. The second is its *held name*, in the fit from
         which the design was read, and `renamed` gives that where it is not ours. The third is the one that the user's
@@ -248,10 +258,7 @@ class ForeignFit:
                 raise ValueError(f"our model has no {name}")
 
         reported_names = dict(zip(held_names, self.reported.names, strict=True))
-        model.params.index = pd.Index([reported_names.get(name, name) for name in our_held_names])
-        model.units = sample.units
-        fixed_names = [reported_names.get(name, name) for name in design.predictors.fixed_names]
-        model.design = replace(design, predictors=replace(design.predictors, fixed_names=fixed_names))
+        self._relabel(model, design, our_held_names, reported_names)
         if model.params.index.has_duplicates:
             raise ValueError("a coefficient has the name of another parameter")
 
@@ -259,14 +266,28 @@ class ForeignFit:
         refit = self._probes.refits_of(model.case_problem())
 
         def reported_optima(batch: Array) -> Array:
+            """Give our optima of the parameters that the fit reports, with any spreads as variances."""
             params = model.components.convert(refit(batch), "variance")
             return params[:, reported_places]
 
         self._probes.require(reported_optima)
         return model
 
+    def _relabel(
+        self, model: MixedModel | LeastSquaresModel, design: Design, held_names: list[str], new_names: Mapping[str, str]
+    ) -> None:
+        """Give one of our models the fit's labels for its units, and the fit's names for its parameters and columns.
+
+        `held_names` has one for each of the model's parameters. `new_names` maps those that are reported to the fit's.
+        """
+        model.units = self.sample.units
+        model.params.index = pd.Index([new_names.get(name, name) for name in held_names])
+        fixed_names = [new_names.get(name, name) for name in design.predictors.fixed_names]
+        predictors = replace(design.predictors, fixed_names=fixed_names)
+        model.design = replace(design, predictors=predictors)
+
     def for_cases_only(self, model: Model) -> Model:
-        """Keep only the case bootstrap of a compiled model, whose likelihood merely stands in for the fit's."""
+        """Keep only the case bootstrap of a compiled model, which has the fit's optima but not its likelihood."""
         return Reweighted(model, partial(self._reported_covariance, model.params.index))
 
     def _model(self, problem: Problem, simulating: ForeignFitter | None = None) -> RefittedModel:

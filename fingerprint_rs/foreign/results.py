@@ -2,7 +2,8 @@
 
 A `Report` is what lies behind a `BootstrapResult`. It has the *replicates*, which are the optima of the resamples. Some
 of those may have been predicted and not refitted. They are `RefittableReplicates` as long as they have their model,
-which those that were restored from bytes do not. An optimum at infinity is held as a large *stand-in*.
+which those that were restored from bytes do not. An optimum at infinity is held as a large *stand-in*. A
+*unit* is what the case bootstrap draws, and its *influence* is the change in an estimate for each further copy of it.
 """
 
 import io
@@ -79,12 +80,17 @@ def width_of_sum(report: Report, weights: pd.Series) -> float:
     """Give the width of the default interval for a weighted sum of parameters. `weights` is indexed by their names."""
     replicates = report.replicates
     every_weight = weights.reindex(replicates.param_names, fill_value=0.0)
-    design = every_weight.to_numpy()[None]
-    estimate = pd.Series(replicates.held().estimate, replicates.param_names)
-    curve = Curve(pd.DataFrame(index=["sum"]), lambda params: linear_predictor(params, design), estimate)
+    one_row_design = every_weight.to_numpy()[np.newaxis]
+    estimate = pd.Series(replicates.held().estimate, replicates.param_names)  # It has any stand-ins.
+
+    def weighted_sum(params: Array) -> Array:
+        return linear_predictor(params, one_row_design)
+
+    # The sum is taken as a curve with one point, so that the band around that curve is its interval.
+    curve = Curve(pd.DataFrame(index=["sum"]), weighted_sum, estimate)
     table = band(replicates, curve, report.level, report.interval, simultaneous=False)
-    ends = table.iloc[0]
-    return float(ends["upper"] - ends["lower"])
+    (width,) = table["upper"] - table["lower"]
+    return float(width)
 
 
 def influence_on(replicates: RefittableReplicates, name: str) -> Array | None:
@@ -107,9 +113,11 @@ def exact_replicates(replicates: RefittableReplicates) -> Array:
             run.refit(run.pending)
     values = replicates.values("variance")
     with_stand_ins = replicates.state.params
-    params = values[:, : with_stand_ins.shape[1]]  # This is a view, without the columns of any derived quantities.
+    of_params = slice(with_stand_ins.shape[1])  # Any later columns are derived quantities.
+    params = values[:, of_params]
     is_at_infinity = np.isinf(params).any(axis=1, keepdims=True)
-    np.copyto(params, with_stand_ins, where=is_at_infinity & ~np.isfinite(params))
+    needs_stand_in = is_at_infinity & ~np.isfinite(params)
+    values[:, of_params] = np.where(needs_stand_in, with_stand_ins, params)
     return values
 
 
@@ -126,7 +134,8 @@ def finite_optima(model: MixedModel, result: BootstrapResult) -> FiniteOptima:
     """Give the replicates in the `result` of a mixed model's bootstrap, counting those at infinity as failures."""
     state = report_of(result).replicates.state
     failed = state.failed | ~np.isfinite(state.params).all(axis=1)
-    has_estimate = ~failed
-    failed[has_estimate] = model.problem.have_escaped(state.params[has_estimate])
+    looks_finite = ~failed
+    has_stand_in = model.problem.have_escaped(state.params[looks_finite])
+    failed[looks_finite] = has_stand_in
     params = np.where(failed[:, None], model.estimate, state.params)
     return FiniteOptima(params, failed)

@@ -5,6 +5,11 @@ the dispersion, so a few sums from each cluster give any resample's deviance. Th
 family's `aic` as R defines it. The `aic` is split here into a *constant* for each row, which no parameter changes, and
 a *criterion* of two totals: the residual deviance, and the rows' *sizes*, which are what each counts for in the
 dispersion.
+
+The *modes* are the spherical random effects at their conditional optimum, and the *pivots* are the squared diagonal of
+the Cholesky factor of their information. A cluster's *share* is the sum of its residual deviance, its squared modes and
+the logarithms of its pivots. R's `aic` is minus twice the log-likelihood where the dispersion is the residual deviance
+over the total size, plus 2 for that one parameter.
 """
 
 from collections.abc import Callable
@@ -42,23 +47,36 @@ class _Aic:
 
 
 def _gamma_rows(y: Array, weights: Array) -> _Rows:
+    """Give a gamma row its weight as its size. Its constant comes from the density's factor 1 / y."""
     return _Rows(sizes=weights, constants=2 * weights * np.log(y))
 
 
 def _inverse_gaussian_rows(y: Array, weights: Array) -> _Rows:
+    """Give an inverse Gaussian row its weight as its size. Its constant comes from the density's factor y^(-3/2)."""
     return _Rows(sizes=weights, constants=3 * weights * np.log(y))
 
 
 def _gaussian_rows(y: Array, weights: Array) -> _Rows:
+    """Give a Gaussian row the size 1. Its weight divides its variance, and that gives its constant."""
     return _Rows(sizes=np.ones(len(y)), constants=-np.log(weights))
 
 
 def _gamma_criterion(deviance: Array, size: Array) -> Array:
+    """Give the gamma family's criterion.
+
+    With the shape a, a row of weight 1 and residual deviance d adds a d + 2 (log Gamma(a) + a - a log a) to minus twice
+    the log-likelihood, beyond its constant. At a = size / deviance, the weighted sum of the terms a d is the size.
+    """
     shape = size / deviance
     return np.asarray(size * (1 + 2 * (gammaln(shape) + shape - shape * np.log(shape))) + 2)
 
 
 def _normal_criterion(deviance: Array, size: Array) -> Array:
+    """Give the criterion of the Gaussian and inverse Gaussian families.
+
+    With the dispersion s, minus twice the log-likelihood is deviance / s + size log(2 pi s), beyond the constants. Here
+    s is deviance / size.
+    """
     return np.asarray(size * (1 + np.log(2 * np.pi * deviance / size)) + 2)
 
 
@@ -113,11 +131,12 @@ class ForeignDispersed(ForeignGeneralised):
         return np.stack([deviance / 2, sigma], axis=-1)
 
     def deviance_and_sigma(self, shares: Shares, weights: Array, y: Array) -> tuple[float, float]:
+        """Give the deviance and sigma of the resample that has these `weights` over the clusters."""
         half_deviance, sigma = self._profile(weights @ self._table_of_sums(shares, y))
         return 2 * half_deviance, sigma
 
     def fingerprinter(self, optimum: States, order: int | None) -> None:
-        """Offer no fingerprints, since sigma maximises no likelihood that is a sum over clusters."""
+        """Offer no derivatives from which to predict optima, since sigma maximises no sum over the clusters."""
 
     def cluster_sums(self) -> ClusterSums:
         """Give the deviance of the original response as a function of weighted sums over its clusters."""
@@ -127,6 +146,7 @@ class ForeignDispersed(ForeignGeneralised):
             return self._table_of_sums(self.shares(point, y), y)
 
         def profile(weights: Array, totals: Array) -> Array:
+            """Profile some weighted sums. The weights are not needed, since the sums count the rows too."""
             return self._profile(totals)
 
         return ClusterSums(table_at, len(_Sums._fields), profile)

@@ -1,7 +1,11 @@
 """A foreign deviance function on our data, and the deviance of a batch that is made by calling it for each resample.
 
-`interface` defines theta, beta, the modes, terms and pivots. A *cluster* is what a resample gives a weight to. A
-*batch* is some resamples, each of which has its own weights or its own response.
+The words are lme4's. *Beta* is the fixed effects. A *term* is some random effects of one grouping factor that are
+correlated with each other. The *modes* are the spherical random effects at their conditional optimum, and the *pivots*
+are the squared diagonal of the Cholesky factor of their information.
+
+A *cluster* is what a resample gives a weight to. A *batch* is some resamples, each of which has its own weights or its
+own response. A *point* is the parameters that a search moves.
 """
 
 from collections.abc import Callable
@@ -62,6 +66,7 @@ class ForeignFunction:
         return _Built(self.build(matrices), data.y)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle all but the built function, which belongs to this process."""
         return {name: value for name, value in vars(self).items() if name != "_built"}
 
     def __call__(self, parameters: Array, y: Array, other_rows: OtherRows | None = None) -> Evaluation:
@@ -70,7 +75,8 @@ class ForeignFunction:
         # Only the original response is known never to change in place, so any other is sent every time.
         has_response_already = y is self.data.y and built.response is y
         built.response = y
-        evaluation = built.evaluate(parameters, None if has_response_already else y, other_rows)
+        response_to_send = None if has_response_already else y
+        evaluation = built.evaluate(parameters, response_to_send, other_rows)
         beta = np.zeros(len(self.kept))
         beta[self.kept] = evaluation.beta
         return evaluation._replace(beta=beta)
@@ -94,6 +100,7 @@ class ForeignFunction:
         return self._sum_within(self.pivot_clusters(evaluation), np.log(evaluation.pivots))
 
     def _sum_within(self, clusters: Indices, values: Array) -> Array:
+        """Give each cluster's sum of some values, of which `clusters` tells where each belongs."""
         return dense(np.bincount(clusters, values, self.data.n_clusters))
 
     def cost(self, nanoseconds_a_row: float) -> Cost:
@@ -103,11 +110,12 @@ class ForeignFunction:
 
 def _independent_columns(x: Array) -> Mask:
     """Tell which columns of a matrix do not follow from the earlier ones."""
-    # `absent_columns` takes a batch of products that end with a response's, and the size of a typical diagonal entry.
+    # `absent_columns` takes a batch of [X y]'[X y], and a typical sum of squares for each. Here y is 0.
     products = np.pad(x.T @ x, (0, 1))
-    mean_squares = np.sum(x**2) / max(x.shape[1], 1)
-    absent = absent_columns(products[None], np.full(1, mean_squares))
-    return np.asarray(~absent[0])
+    _, n_columns = x.shape
+    typical_squares = np.sum(x**2) / max(n_columns, 1)
+    (is_absent,) = absent_columns(products[np.newaxis], np.full(1, typical_squares))
+    return np.asarray(~is_absent)
 
 
 def _split_into_terms(data: Scaled, layout: Layout) -> tuple[list[TermMatrix], Indices]:
@@ -115,8 +123,8 @@ def _split_into_terms(data: Scaled, layout: Layout) -> tuple[list[TermMatrix], I
 
     We list the random effects by factor, then by level, and then by the effects of all that factor's terms.
     """
-    term_sizes = iter(layout.covariance.term_sizes)
-    terms = []
+    term_sizes = layout.covariance.term_sizes  # These run through the terms of all the factors.
+    terms: list[TermMatrix] = []
     places = []
     n_earlier = 0
     for factor in data.factors:
@@ -124,7 +132,8 @@ def _split_into_terms(data: Scaled, layout: Layout) -> tuple[list[TermMatrix], I
         our_places = n_earlier + np.arange(factor.n_levels * n_effects).reshape(factor.n_levels, n_effects)
         first = 0
         while first < n_effects:
-            end = first + next(term_sizes)
+            term_number = len(terms)
+            end = first + term_sizes[term_number]
             terms.append(TermMatrix(factor.codes, factor.z[:, first:end]))
             places.append(our_places[:, first:end].ravel())
             first = end
@@ -133,7 +142,10 @@ def _split_into_terms(data: Scaled, layout: Layout) -> tuple[list[TermMatrix], I
 
 
 def for_each_resample(data: Scaled, weights: Array, responses: Array | None) -> tuple[Array, list[Array]]:
-    """Spell out a batch, as `Deviance.of` takes it, as a row of weights and a response for every resample."""
+    """Spell out a batch as a row of weights and a response for every resample.
+
+    Without `responses`, every resample has the original one. With them, `weights` is one row that they all share.
+    """
     if responses is None:
         return weights, [data.y] * len(weights)
     return np.repeat(weights, len(responses), axis=0), list(responses)
@@ -151,26 +163,30 @@ class Evaluated(NamedTuple):
 def one_at_a_time(evaluate_one: Callable[[int, Array], Evaluated], faults: Status, n_fixed: int) -> BatchDeviance:
     """Make a batch's deviance from a function of one resample's number and a point.
 
-    `faults` has the status of each resample so far, and `n_fixed` is the number of fixed effects.
+    `faults` has the status of each resample so far, and any failure is written into it. `n_fixed` is the number of
+    fixed effects.
     """
     warnings = all_ok(len(faults))
 
-    def evaluate(rows: Indices, points: Array) -> Values:
+    def evaluate(resamples: Indices, points: Array) -> Values:
         """Evaluate each resample in turn. One at which the foreign package fails gets a fault, and NaN for values."""
-        deviance = np.full(len(rows), np.nan)
-        profiled = Profiled.unknown(len(rows), n_fixed)
-        factors = np.full((len(rows), n_fixed, n_fixed), np.nan)
-        for place, (row, point) in enumerate(zip(rows, points, strict=True)):
+        n_points = len(resamples)
+        deviances = np.full(n_points, np.nan)
+        profiled = Profiled.unknown(n_points, n_fixed)
+        # Where beta is profiled out, each of these is the Cholesky factor of its information.
+        information_roots = np.full((n_points, n_fixed, n_fixed), np.nan)
+        for place, (resample, point) in enumerate(zip(resamples, points, strict=True)):
             try:
-                values, warning = evaluate_one(row, point)
+                values, warning = evaluate_one(resample, point)
             except ForeignError as error:
-                faults[row] = Failed.by(error)
+                faults[resample] = Failed.by(error)
                 continue
-            warnings[row] = Warned(warning) if warning else OK
-            deviance[place] = values.deviance[0]
-            profiled.put(np.array([place]), values.profiled)
+            warnings[resample] = Warned(warning) if warning else OK
+            batch_of_one = np.array([place])
+            deviances[batch_of_one] = values.deviance
+            profiled.put(batch_of_one, values.profiled)
             if values.factor is not None:
-                factors[place] = values.factor[0]
-        return Values(deviance, profiled, gradient=None, factor=factors)
+                information_roots[batch_of_one] = values.factor
+        return Values(deviances, profiled, gradient=None, factor=information_roots)
 
     return BatchDeviance(evaluate, faults, warnings=warnings)

@@ -1,11 +1,17 @@
 """A generalised mixed model's deviance, from a foreign package's deviance function.
 
-By Laplace's approximation, a cluster's *share* of the deviance is the sum of its rows' residual deviances, its squared
-modes and the logarithms of its pivots. A resample's deviance is the weighted sum of those shares. `interface` defines
-lme4's words. A *point* is what a search moves: theta and, unless `n_agq` is 0, beta.
+The words are lme4's. *Theta* has the Cholesky factor of the random effects' covariance, and *beta* is the fixed
+effects. The *modes* are the spherical random effects at their conditional optimum, and the *pivots* are the squared
+diagonal of the Cholesky factor of their information. `n_agq` is the number of quadrature points. A *point* is what a
+search moves: theta and, unless `n_agq` is 0, beta.
 
-A resample is *separated* if its predictors fit some responses perfectly, so that its best beta is infinite. The search
-holds a large *stand-in* for such a beta.
+By Laplace's approximation, a cluster's *share* of the deviance is the sum of its rows' residual deviances, its squared
+modes and the logarithms of its pivots. A resample gives each cluster a weight. Its deviance is the weighted sum of the
+shares, if the deviance is *additive*.
+
+A resample is *separated* if its predictors fit some responses perfectly, so that its best beta is infinite. That needs
+responses at an *end* of their range, such as counts of 0. The *screen* is a plain regression that flags such resamples.
+The search holds a large *stand-in* for such a beta, and the direction in which that lies is the resample's *escape*.
 """
 
 from dataclasses import replace
@@ -33,9 +39,11 @@ from .interface import Builder, Evaluation, OtherRows
 
 # With these links lme4 finds the modes by Newton's method, so its deviance is smooth enough for one-sided differences.
 _CANONICAL_LINKS = {("binomial", "logit"), ("poisson", "log")}
-_ONE_SIDED = Precision(4e-3, central=False, tolerance=2e-5)
+# The step is in standard errors, and is long enough to outweigh lme4's rounding. A search stops when the squared length
+# of its next move, in standard errors, is below the tolerance.
+_ONE_SIDED = Precision(step=4e-3, central=False, tolerance=2e-5)
 _CENTRAL = replace(NOISY, tolerance=1e-5)
-# At a stand-in for infinity, the absolute values of beta on the kernels' scale sum to far more than this.
+# At a stand-in for infinity, the absolute values of the standardised beta sum to far more than this.
 _ORDINARY_BETA = 100.0
 # The weight of a row that is left out. With none at all, lme4 could not factor the fixed effects' information.
 _NEXT_TO_NO_WEIGHT = 1e-10
@@ -73,24 +81,27 @@ class ForeignGeneralised(Deviance):
 
     @property
     def cost(self) -> Cost:
+        """The cost of one evaluation, which grows with the number of quadrature points."""
         multiple = max(self.quadrature.n_agq / _POINTS_AT_THAT_COST, 1)
         return self.function.cost(_NANOSECONDS_A_ROW * multiple)
 
     def on(self, data: Scaled) -> Deviance:
+        """Make the same deviance for another data set."""
         return type(self)(self.builder, self.quadrature, data, self.layout)
 
-    def shares(self, point: Array, y: Array, weights: Array | None = None) -> Shares:
+    def shares(self, point: Array, y: Array, cluster_weights: Array | None = None) -> Shares:
         """Call the foreign function at a point, for the response `y`.
 
-        If `weights` are given, a cluster that has none may get any share.
+        If `cluster_weights` are given, the share of a cluster whose weight is 0 may be wrong.
         """
         function = self.function
+        # Beta comes first in a point, so these places also index beta itself. There are none if `n_agq` is 0.
         beta_places = self.layout.in_point[FIXED]
-        is_kept = function.kept[beta_places]
-        beta = point[beta_places] * is_kept
+        is_kept = function.kept[beta_places]  # The foreign package has only the effects that the data determines.
+        beta = np.where(is_kept, point[beta_places], 0.0)
         theta = point[self.layout.in_point[COVARIANCE]]
 
-        other_rows = self._rows_at_a_limit(beta, y, weights)
+        other_rows = self._rows_at_a_limit(beta, y, cluster_weights)
         foreign_beta = beta[is_kept]
         if other_rows is not None:
             foreign_beta = np.zeros_like(foreign_beta)  # The offset of those rows has its effect.
@@ -100,24 +111,26 @@ class ForeignGeneralised(Deviance):
         penalised = function.sum_rows(evaluation.residuals) + function.squared_modes(evaluation)
         return Shares(evaluation, penalised + function.log_determinants(evaluation))
 
-    def _rows_at_a_limit(self, beta: Array, y: Array, weights: Array | None) -> OtherRows | None:
+    def _rows_at_a_limit(self, beta: Array, y: Array, cluster_weights: Array | None) -> OtherRows | None:
         """Give offsets and weights that take the place of a `beta` that stands in for infinity, or None for any other.
 
         The foreign function cannot go on at such a beta. But the rows that it fits perfectly add nothing to the
-        deviance, so they keep their own offset and get next to no weight. So do the rows of clusters without `weights`.
-        Every other row has beta's effect added to its offset.
+        deviance, so they keep their own offset and get next to no weight. So do the rows of any cluster whose weight
+        is 0. Every other row has beta's effect added to its offset.
         """
         if np.abs(beta).sum() < _ORDINARY_BETA:
             return None
         data = self.data
         moves = data.x @ beta
-        moves_towards_response = moves * self.screen.ends.sides(y)
-        half_way_to_stand_in = STAND_IN * self.screen.sums.scales[0] / 2
+        sides = self.screen.ends.sides(y)  # It is 1 for a response at the upper end, -1 at the lower, and otherwise 0.
+        moves_towards_response = moves * sides
+        (typical_x,) = self.screen.sums.scales  # This is the root mean square of the entries of x.
+        half_way_to_stand_in = STAND_IN * typical_x / 2
         is_left_out = moves_towards_response > half_way_to_stand_in
         if not is_left_out.any():
             return None
-        if weights is not None:
-            is_left_out |= weights[data.clusters] == 0
+        if cluster_weights is not None:
+            is_left_out |= cluster_weights[data.clusters] == 0
         return OtherRows(
             offset=np.where(is_left_out, data.offset, data.offset + moves),
             weights=np.where(is_left_out, _NEXT_TO_NO_WEIGHT, data.weights),
@@ -127,7 +140,7 @@ class ForeignGeneralised(Deviance):
     def deviance_and_sigma(self, shares: Shares, weights: Array, y: Array) -> tuple[float, float]:
         """Give one resample's deviance and sigma, from the `shares` of its response. Without a dispersion, sigma is 1.
 
-        The `weights` are not used where the deviance is not `additive`, since each resample then has its own data.
+        The clusters' `weights` are used only if the deviance is `additive`. Otherwise each resample has its own data.
         """
         evaluation = shares.evaluation
         if self.quadrature.has_sigma:
@@ -141,25 +154,28 @@ class ForeignGeneralised(Deviance):
     def regular(self, weights: Array) -> Mask:
         """Tell which resamples are not separated, and determine every coefficient."""
         screened = self.screen(weights, self.data.y[None])
+        # The screen's regression `stops` at some coefficients, with NaN for any that a resample does not determine.
         lacks_a_coefficient = np.isnan(screened.stops).any(axis=1)
         return (screened.faults == OK) & ~lacks_a_coefficient
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         """Make the deviance of a batch of weights over the clusters, or of new responses."""
         weights, each_response = for_each_resample(self.data, weights, responses)
-        basis = self.layout.fixed.basis
+        basis = self.layout.fixed.basis  # It takes beta to the coefficients of the user's own columns.
         table_of_responses = np.array(each_response)
         screened = self.screen(weights, table_of_responses)
         is_determined = np.isfinite(screened.stops)
         flagged = FlaggedBatch(self, self.screen, screened.faults.copy(), weights, table_of_responses)
 
-        def evaluate_one(row: int, point: Array) -> Evaluated:
+        def evaluate_one(resample: int, point: Array) -> Evaluated:
             """Evaluate one resample at one point."""
-            shares = self.shares(point, each_response[row], weights[row])
-            deviance, sigma = self.deviance_and_sigma(shares, weights[row], each_response[row])
-            coefficients = np.where(is_determined[row], basis @ shares.evaluation.beta, np.nan)
+            y = each_response[resample]
+            shares = self.shares(point, y, weights[resample])
+            deviance, sigma = self.deviance_and_sigma(shares, weights[resample], y)
+            coefficients = np.where(is_determined[resample], basis @ shares.evaluation.beta, np.nan)
             profiled = Profiled(coefficients[None], np.array([sigma]))
-            return Evaluated(Values(np.array([deviance]), profiled), shares.evaluation.warning)
+            values = Values(np.array([deviance]), profiled)
+            return Evaluated(values, shares.evaluation.warning)
 
         batch = one_at_a_time(evaluate_one, screened.faults, len(basis))
         return replace(batch, find_escapes=flagged.escapes)
@@ -169,12 +185,14 @@ class ForeignGeneralised(Deviance):
         theta = self.layout.covariance.to_point(state)
 
         def terms(beta: Array, sigma: float) -> Array:
-            points = self.layout.joined_points({FIXED: beta[None], COVARIANCE: theta})
-            return self._half_shares(points[0])
+            """Give each cluster's term. Sigma is not used, since the shares do not depend on it."""
+            (point,) = self.layout.joined_points({FIXED: beta[None], COVARIANCE: theta})
+            return self._half_shares(point)
 
         return terms
 
     def cluster_sums(self) -> ClusterSums | None:
+        """Give the negative log-likelihood as a sum over clusters, or None if it is not one."""
         return ClusterSums(self._half_shares) if self.additive else None
 
     def _half_shares(self, point: Array) -> Array:
@@ -182,5 +200,7 @@ class ForeignGeneralised(Deviance):
         return self.shares(point, self.data.y).of_clusters / 2
 
     def modes(self, point: Array) -> Array:
+        """Give the modes for the original response at a point, in our own order."""
         in_foreign_order = self.shares(point, self.data.y).evaluation.modes
-        return dense(in_foreign_order[np.argsort(self.function.places)])
+        our_order = np.argsort(self.function.places)  # `places` has our place for each foreign effect.
+        return dense(in_foreign_order[our_order])

@@ -18,14 +18,14 @@ class TermMatrix(NamedTuple):
     codes: Indices
     """Each row's level, counted from 0."""
     z: Array
-    """Rows x effects."""
+    """The values that the random effects multiply, as rows x effects."""
 
 
 class Matrices(NamedTuple):
     """The data that a foreign deviance function is built on."""
 
     x: Array
-    """Rows x fixed effects. Its columns are independent."""
+    """The matrix of the fixed effects, as rows x effects. Its columns are independent."""
     y: Array
     weights: Array
     offset: Array
@@ -48,7 +48,7 @@ class Evaluation(NamedTuple):
     beta: Array
     modes: Array
     pivots: Array
-    """The squared diagonal of L."""
+    """The *pivots* are the squares of the diagonal of L."""
     pivot_effects: Indices | None
     """The random effect to which each pivot belongs. It is None if they are in order."""
     residuals: Array
@@ -58,14 +58,17 @@ class Evaluation(NamedTuple):
     rzx: Array | None
     """Given for a linear model: the block of the joint Cholesky factor that is pivots x fixed effects."""
     warning: str
-    """The first warning of the call, or nothing."""
+    """The first warning of the call. It is empty if there was none."""
 
 
 class Evaluator(Protocol):
     """A foreign deviance function for one data set. It raises a `ForeignError` if it fails."""
 
     def __call__(self, parameters: Array, y: Array | None, other_rows: OtherRows | None) -> Evaluation:
-        """Evaluate it at theta, followed by beta unless that is profiled out. If `y` is None, the last one is kept."""
+        """Evaluate it at `parameters`, which are theta and then beta, unless that is profiled out.
+
+        If the response `y` is None, that of the last call is kept.
+        """
 
 
 class Builder(Protocol):
@@ -75,7 +78,10 @@ class Builder(Protocol):
         """Build a linear model's profiled deviance, or its REML criterion."""
 
     def generalised(self, matrices: Matrices, *, n_agq: int, start: Mask) -> Evaluator:
-        """Build a generalised model's deviance with so many quadrature points. Theta starts at 1 where `start` is."""
+        """Build a generalised model's deviance with `n_agq` quadrature points.
+
+        Theta starts at 1 in each entry for which `start` is true, and at 0 in the others.
+        """
 
 
 class PlainFit(NamedTuple):

@@ -2,7 +2,12 @@
 
 X is the matrix of the p fixed effects, y the response, and sigma^2 V its covariance. At one theta, a cluster adds to
 the deviance only through its log det V and its (p + 1) x (p + 1) matrix C = [X y]'V^-1 [X y]. A resample's are the
-weighted sums of its clusters', and beta and sigma are profiled out of those. `interface` defines lme4's words.
+weighted sums of its clusters', and beta and sigma are profiled out of those.
+
+The words are lme4's. *Theta* has the Cholesky factor of the random effects' covariance, and *beta* is the fixed
+effects. The *modes*, u, are the spherical random effects at their conditional optimum. *RZX* is the block of the joint
+Cholesky factor that links them to the fixed effects, and each of its rows belongs to one *pivot* of that factor. The
+base class has each cluster's [X y]'[X y] as its `products`, and its number of rows as its `sizes`.
 """
 
 from functools import cached_property, partial
@@ -33,7 +38,10 @@ from ...optimise.differences import QUICK
 from .function import Evaluated, ForeignFunction, for_each_resample, one_at_a_time
 from .interface import Builder
 
-_NANOSECONDS_A_ROW = 100
+_NANOSECONDS_A_ROW = 100  # What each row is taken to add to the cost of a call.
+# These are the columns of a table that has a row for each cluster or resample.
+_LOG_DET = 0
+_ENTRIES_OF_C = slice(1, None)
 
 
 class _ByCluster(NamedTuple):
@@ -58,6 +66,7 @@ class ForeignLinear(LinearDeviance):
 
     @cached_property
     def cost(self) -> Cost:
+        """The cost of one evaluation."""
         return self.function.cost(_NANOSECONDS_A_ROW)
 
     def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
@@ -81,54 +90,60 @@ class ForeignLinear(LinearDeviance):
         residuals = evaluation.residuals
 
         # The rows and columns of C stay 0 for any fixed effect that the foreign package was not given.
-        kept_in_c = np.append(function.kept, 0)
-        c = self.products * np.outer(kept_in_c, kept_in_c)
+        kept = np.flatnonzero(function.kept)
+        kept_rows, kept_columns = np.ix_(kept, kept)
+        c = np.zeros_like(self.products)
+        c[:, kept_rows, kept_columns] = self.products[:, kept_rows, kept_columns]
         n_clusters = len(c)
         rzx = np.zeros((len(evaluation.modes), p))
         rzx[:, function.kept] = evaluation.rzx
         c[:, :p, :p] -= cluster_products(rzx, rzx, function.pivot_clusters(evaluation), n_clusters)
 
-        scores = cluster_products(data.x * function.kept, residuals[:, None], data.clusters, n_clusters)[:, :, 0]
-        x_by_y = scores + c[:, :p, :p] @ beta
+        kept_x = np.where(function.kept, data.x, 0.0)
+        x_by_r = cluster_products(kept_x, residuals[:, None], data.clusters, n_clusters).squeeze(axis=2)
+        x_by_y = x_by_r + c[:, :p, :p] @ beta
         c[:, p, :p] = x_by_y
         c[:, :p, p] = x_by_y
 
         penalised_squares = function.sum_rows(residuals**2) + function.squared_modes(evaluation)
-        c[:, p, p] = penalised_squares + (scores + x_by_y) @ beta
+        c[:, p, p] = penalised_squares + (x_by_r + x_by_y) @ beta
         return _ByCluster(function.log_determinants(evaluation), c, evaluation.warning)
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         """Make the deviance of a batch of weights over the clusters, or of new responses."""
         weights, each_response = for_each_resample(self.data, weights, responses)
-        basis = self.layout.fixed.basis
-        kept_basis = dense(basis * self.function.kept)
+        basis = self.layout.fixed.basis  # It takes beta to the coefficients of the user's own columns.
+        kept_basis = dense(np.where(self.function.kept, basis, 0.0))
         n_obs = weights @ self.sizes
-        absent = absent_columns(dense(np.tensordot(weights, self.products, 1)), n_obs)
-        # This is added to each resample's coefficients. It is NaN for one that the resample does not determine, or 0.
-        undetermined = np.zeros(len(weights))
-        if absent.any():
-            screen = Screen(self.data, None, basis)
-            undetermined = screen(weights, self.data.y[None]).stops
+        products = dense(np.tensordot(weights, self.products, axes=1))
+        is_absent = absent_columns(products, n_obs)  # In a resample, an absent column follows from the earlier ones.
+        is_undetermined = np.zeros((len(weights), len(basis)), dtype=bool)
+        if is_absent.any():
+            # Without a family, the screen only marks by NaN the coefficients that a resample does not determine.
+            screen = Screen(self.data, family=None, basis=basis)
+            is_undetermined = np.isnan(screen(weights, self.data.y[None]).stops)
 
-        def evaluate_one(row: int, theta: Array) -> Evaluated:
+        def evaluate_one(resample: int, theta: Array) -> Evaluated:
             """Profile one resample at one theta."""
-            by_cluster = self._by_cluster(theta, each_response[row])
-            log_det = float(weights[row] @ by_cluster.log_dets)
-            c = dense(np.tensordot(weights[row], by_cluster.c, 1))
-            values = profiled_values(log_det, c, absent[row], n_obs[row], kept_basis, self.reml)
-            values.profiled.coefficients[:] += undetermined[row]
+            by_cluster = self._by_cluster(theta, each_response[resample])
+            log_det = float(weights[resample] @ by_cluster.log_dets)
+            c = dense(np.tensordot(weights[resample], by_cluster.c, axes=1))
+            values = profiled_values(log_det, c, is_absent[resample], n_obs[resample], kept_basis, self.reml)
+            values.profiled.coefficients[:, is_undetermined[resample]] = np.nan
             return Evaluated(values, by_cluster.warning)
 
         return one_at_a_time(evaluate_one, all_ok(len(weights)), len(basis))
 
     def cluster_terms(self, state: States) -> ClusterTerms:
         """Make the function from beta and sigma to each cluster's negative log-likelihood, at the state's theta."""
-        theta = self.layout.covariance.to_point(state)[0]
+        (theta,) = self.layout.covariance.to_point(state)
         by_cluster = self._by_cluster(theta, self.data.y)
         return partial(gaussian_terms, by_cluster.log_dets, by_cluster.c, self.sizes)
 
     def cluster_sums(self) -> ClusterSums:
-        n_terms = 1 + self.products[0].size
+        """Give the deviance of the original response as a function of weighted sums over its clusters."""
+        p = self.layout.fixed.size
+        n_terms = 1 + (p + 1) ** 2  # They are log det V and the entries of C.
         return ClusterSums(self._table_of_terms, n_terms, self._profile_sums)
 
     def _table_of_terms(self, theta: Array) -> Array:
@@ -144,10 +159,12 @@ class ForeignLinear(LinearDeviance):
         has a deviance of NaN.
         """
         n_resamples, n_points, _ = sums.shape
-        _, n_obs, absent = self.totals(weights, None)
-        n_obs = np.where(absent.any(axis=1), np.nan, n_obs)
-        log_dets = sums[:, :, 0].ravel()
-        c = sums[:, :, 1:].reshape(-1, *self.products.shape[1:])
+        _, n_obs, is_absent = self.totals(weights, None)
+        lacks_an_effect = is_absent.any(axis=1)
+        n_obs = np.where(lacks_an_effect, np.nan, n_obs)  # The NaN carries through to the deviance.
+        p = self.layout.fixed.size
+        log_dets = sums[:, :, _LOG_DET].ravel()
+        c = sums[:, :, _ENTRIES_OF_C].reshape(-1, p + 1, p + 1)
         values = many_profiled_values(log_dets, c, n_obs.repeat(n_points), self.layout.fixed.basis, self.reml)
         table = np.column_stack([values.deviance / 2, values.profiled.as_table()])
         return table.reshape(n_resamples, n_points, -1)

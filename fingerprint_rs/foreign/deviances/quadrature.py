@@ -1,6 +1,8 @@
 """What a generalised mixed model is given in place of our own quadrature, so that a foreign package is its likelihood.
 
-The *baseline* is the model's fit without random effects, which sets the origin and the scale of the search.
+The *baseline* is the model's fit without random effects, which sets the origin and the scale of the search. Its
+*reach* is a typical change in the linear predictor. `n_agq` is the number of quadrature points, as in lme4, so 1 is
+Laplace's approximation. A model `has_sigma` if its family has a dispersion.
 """
 
 from dataclasses import dataclass, replace
@@ -38,8 +40,9 @@ class ForeignQuadrature(Quadrature):
         response = design.response
         predictors = design.predictors
         fit = self.functions.plain_fit(basis(predictors.fixed), response.values, response.weights, predictors.offset)
-        reach = 1.0 if self.family.dimensionless else fit.reach
-        return Baseline.of_mean(np.nan_to_num(fit.coefficients), fit.information, reach)
+        reach = 1.0 if self.family.dimensionless else fit.reach  # With a link such as the logit, 1 is a natural step.
+        coefficients = np.nan_to_num(fit.coefficients)  # One that the data does not determine starts at 0.
+        return Baseline.of_mean(coefficients, fit.information, reach)
 
     def saturated_loglik(self, response: Response) -> float:
         """Give the part of the log-likelihood that the deviance leaves out. With a dispersion it leaves out none."""
@@ -52,7 +55,11 @@ class ForeignQuadrature(Quadrature):
         """Make the deviance of one data set."""
         if not data.factors:
             return self._deviance_without_factors(data, layout, further)
-        if self.n_agq == 1 and self.family.name in AIC_BY_FAMILY and data.weights.all():
+        # With a dispersion, the deviance follows from sums over clusters only if all three of these hold.
+        is_laplace = self.n_agq == 1
+        has_known_formula = self.family.name in AIC_BY_FAMILY
+        every_row_has_weight = (data.weights != 0).all()
+        if is_laplace and has_known_formula and every_row_has_weight:
             return ForeignDispersed(self.builder, self, data, layout)
         return ForeignGeneralised(self.builder, self, data, layout)
 
@@ -63,4 +70,4 @@ class ForeignQuadrature(Quadrature):
             raise ValueError(
                 f"With the {self.family.name} family and {self.family.link} link, both models need random effects."
             )
-        return Quadrature(family, 1).deviance(data, layout, replace(further, family=family))
+        return Quadrature(family, n_agq=1).deviance(data, layout, replace(further, family=family))
