@@ -20,9 +20,9 @@ def report() -> int:
     """Print a line on R, on its packages and on rpy2. Return the exit code, which is 1 if any needs mending."""
     version = r_version()
     if version is None:
-        findings = [_Finding("R", False, NO_R)]
+        findings = [_Finding("R", works=False, text=NO_R)]
     else:
-        findings = [_Finding("R", True, version), _check_r_package("lme4"), _check_r_package("evd")]
+        findings = [_Finding("R", works=True, text=version), _check_r_package("lme4"), _check_r_package("evd")]
     findings.append(_check_rpy2(has_r=version is not None))
 
     for finding in findings:
@@ -36,15 +36,15 @@ def _check_r_package(name: str) -> _Finding:
     version = rscript(f"cat(format(packageVersion(loadNamespace('{name}')$.packageName)))")
     if version is None:
         advice = f'not installed. In R, run install.packages("{name}"); or: sudo apt install r-cran-{name}'
-        return _Finding(name, False, advice)
-    return _Finding(name, True, version)
+        return _Finding(name, works=False, text=advice)
+    return _Finding(name, works=True, text=version)
 
 
 def _check_rpy2(*, has_r: bool) -> _Finding:
     """Check that rpy2 can start R."""
     try:
         session()
-        return _Finding("rpy2", True, metadata.version("rpy2"))
+        return _Finding("rpy2", works=True, text=metadata.version("rpy2"))
     except ImportError as error:
         advice = str(error) if has_r else "needs R. Install R first, and then run this again."
-        return _Finding("rpy2", False, advice)
+        return _Finding("rpy2", works=False, text=advice)

@@ -14,7 +14,7 @@ from .session import helper, is_r_object
 
 
 def from_fit(obj: Any, *, clusters: Any = None, engine: str = "auto", weights: str | None = None) -> Fit:
-    """The model of a fit in R, of any class that has `coef` and `update`.
+    """Make the model of a fit in R, of any class that has `coef` and `update`.
 
     Parameters
     ----------

@@ -1,5 +1,6 @@
 """`mle`: a log-likelihood that is written in R, for data that is in Python."""
 
+import sys
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -21,7 +22,7 @@ def mle(
     gradient: Any = None,
     clusters: Any = None,
 ) -> LikelihoodFit:
-    """`fingerprint_rs.mle` for a log-likelihood written in R.
+    """Maximise a log-likelihood that is written in R, as `fingerprint_rs.mle` does one in Python.
 
     Parameters
     ----------
@@ -44,11 +45,16 @@ def mle(
 
 
 def _read_function(source: Any) -> RFunction:
-    """Read the argument `loglik` or `gradient`."""
-    is_from_rpy2 = type(source).__module__.startswith("rpy2.")
-    if not (isinstance(source, str) or is_from_rpy2):
+    """Make an R function of the argument `loglik` or `gradient`."""
+    if not (isinstance(source, str) or _is_from_rpy2(source)):
         raise TypeError("The function must be R source text or an rpy2 function. For Python, use fingerprint_rs.mle.")
     return helper("read_function")(source)
+
+
+def _is_from_rpy2(value: Any) -> bool:
+    """Tell whether a value is one of rpy2's R objects, without loading rpy2. None can exist until that is loaded."""
+    rinterface = sys.modules.get("rpy2.rinterface")
+    return rinterface is not None and isinstance(value, rinterface.Sexp)
 
 
 def _bind_to_data(loglik: RFunction, gradient: RFunction | None, names: list[str], data: Any) -> list[RFunction | None]:

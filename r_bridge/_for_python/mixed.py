@@ -18,7 +18,7 @@ _LEAST_ROUNDED_LABEL = 10**15  # R rounds a number of over 15 digits when it mak
 
 
 def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None, clusters: str | None = None) -> MixedFit:
-    """`fingerprint_rs.lmer` with lme4's deviance as the objective.
+    """Fit the model of `fingerprint_rs.lmer`, with lme4's deviance as the objective.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ def glmer(
     weights: Any = None,
     clusters: str | None = None,
 ) -> MixedFit:
-    """`fingerprint_rs.glmer` with lme4's deviance as the objective, for any family, link and grouping factors.
+    """Fit the model of `fingerprint_rs.glmer` by lme4's deviance, for any family, link and grouping factors.
 
     Parameters
     ----------
@@ -83,6 +83,7 @@ def _read_in_r(formula: str, data: Any, weights: Any, *, family: Any, link: str 
     described = helper("describe_table")(formula, describe_data(columns), row_weights, family, link)
     their_design = described_design(described, table.copy())
     is_binomial = described["family"] is not None and scalar(described["family"]["name"]) == "binomial"
+    # Our own design is preferred where it is the same, because it can be applied to new data.
     return described, ours_if_equal(their_design, formula, table, weights, is_binomial=is_binomial)
 
 
@@ -93,7 +94,8 @@ def _columns_for_r(formula: str, table: pd.DataFrame) -> pd.DataFrame:
     known_to_r = [scalar(name) for name in variables["known"]]
     in_grouping_factors = [scalar(name) for name in variables["groups"]]
 
-    if "." in in_formula:
+    uses_every_column = "." in in_formula  # In R's formulas a dot stands for all the other columns.
+    if uses_every_column:
         names = list(table.columns)
     else:
         # A name that neither the table nor R has is kept, so that `column` raises its error for it.

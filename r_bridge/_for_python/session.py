@@ -32,6 +32,8 @@ class Session:
         It is held for any call of R, which is not thread-safe. rpy2 itself takes this lock when it frees an object.
     functions
         The R environment that has the functions of helpers.R and of the R package's shared-*.R.
+    guarded
+        The R function that calls another, and returns its value or its error together with its warnings.
     """
 
     def __init__(self, rinterface: ModuleType) -> None:
@@ -75,7 +77,8 @@ class Session:
             # This avoids value.memoryview(), which in rpy2 3.5 loses a reference to None each time.
             return np.array(value, dtype=np.float64) if len(value) else np.empty(0)
         if isinstance(value, rinterface.StrSexpVector):
-            return "NA" if value[0] is rinterface.NA_Character else str(value[0])
+            text = value[0]  # It has just the one.
+            return "NA" if text is rinterface.NA_Character else str(text)
         if isinstance(value, rinterface.ListSexpVector):
             items = [self.from_r(item) for item in value]
             names = value.names
@@ -113,7 +116,8 @@ def _library_path_before_r() -> str:
     r_may_have_started = "rpy2.rinterface" in sys.modules
     if not r_may_have_started or not initial_environment.exists():
         return os.environ.get(_LIBRARY_PATH, "")
-    for entry in initial_environment.read_bytes().split(b"\0"):
+    entries = initial_environment.read_bytes().split(b"\0")  # Linux keeps them as they were when the process began.
+    for entry in entries:
         name, _, value = os.fsdecode(entry).partition("=")
         if name == _LIBRARY_PATH:
             return value
@@ -134,9 +138,11 @@ class EmbeddedFunction(RFunction):
             return dict(r.from_r(outcome))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the function as the bytes to which R serialises it."""
         r = session()
         with r.lock:
-            packed = np.array(r.functions["pack"](self.closure)).tobytes()
+            raw_vector = r.functions["pack"](self.closure)
+            packed = np.array(raw_vector).tobytes()
         return _unpack, (packed,)
 
 

@@ -58,6 +58,7 @@ def _describe_column(column: pd.Series) -> dict[str, Any]:
 
 
 def _as_floats(column: pd.Series) -> np.ndarray:
+    """Give a column's values as floats, with NaN for any that is missing."""
     return np.asarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
@@ -65,14 +66,16 @@ def _describe_times(times: pd.Series) -> dict[str, Any]:
     """Describe times by their distance from 1970. They are dates if they have no time zone and are all at midnight."""
     since_1970 = pd.to_datetime(times, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
     seconds = since_1970.dt.total_seconds()
-    has_time_of_day = (seconds % _SECONDS_IN_A_DAY).any()
+    since_midnight = seconds % _SECONDS_IN_A_DAY
+    has_time_of_day = (since_midnight > 0).any()
     if times.dt.tz is None and not has_time_of_day:
         return {"kind": "date", "values": seconds / _SECONDS_IN_A_DAY}
     zone = "UTC" if times.dt.tz is None else str(times.dt.tz)
-    return {"kind": "time", "values": seconds, "levels": [zone]}
+    return {"kind": "time", "values": seconds, "levels": [zone]}  # R reads a time's zone from this field.
 
 
 def _describe_codes(kind: str, codes: np.ndarray, levels: Any) -> dict[str, Any]:
     """Describe text or a factor, from each row's position among the `levels`, which is negative if it is missing."""
-    positions_in_r = np.where(codes < 0, np.nan, codes + 1.0)
+    is_missing = codes < 0
+    positions_in_r = np.where(is_missing, np.nan, codes + 1.0)
     return {"kind": kind, "values": positions_in_r, "levels": [level_name(level) for level in levels]}

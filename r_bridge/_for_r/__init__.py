@@ -50,19 +50,23 @@ def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         try:
-            value = _VERBS[name](**from_r(arguments))
+            verb = _VERBS[name]
+            value = verb(**from_r(arguments))
             outcome["value"] = to_r(value)
         except (ValueError, TypeError, OSError, ImportError, KeyboardInterrupt) as error:
             outcome["error"] = _message_for_r(error)
     messages = [in_r_terms(str(warning.message)) for warning in caught]
-    outcome["warnings"] = list(dict.fromkeys(messages))
+    outcome["warnings"] = list(dict.fromkeys(messages))  # This drops repeats, and keeps the order.
     return outcome
 
 
 def _message_for_r(error: BaseException) -> str:
     """Give an error's message with any notes, in R's terms. An interrupt has no message of its own."""
     notes = getattr(error, "__notes__", ())
-    message = " ".join([str(error) or "Interrupted.", *notes])
+    text = str(error)
+    if not text:
+        text = "Interrupted."
+    message = " ".join([text, *notes])
     if isinstance(error, RError):  # R wrote it.
         return message
     return in_r_terms(message)

@@ -1,4 +1,9 @@
-"""Reading the arguments that several verbs share: the settings of a run, and the user's own counts or responses."""
+"""Reading the arguments that several verbs share: the settings of a run, and the user's own counts or responses.
+
+A *verb* is a function that R calls by name. R's named lists arrive as `Description`s, in which NULL is None, and
+`scalar` takes a single value out of its array or list. A *unit* is what a resample draws: a row, a cluster, or one of
+the individuals that a row's weight counts. A resample's *counts* say how often it has each.
+"""
 
 from typing import Any, NamedTuple
 
@@ -49,9 +54,11 @@ def read_counts(model: Model, settings: Description) -> Array | pd.DataFrame:
     counts = as_matrix(settings["counts"], n_resamples)
     column_names = settings.get("count_names")
     if column_names:
-        if model.sample.clusters is not None and not isinstance(model, CountsIndividuals):
+        draws_clusters = model.sample.clusters is not None and not isinstance(model, CountsIndividuals)
+        if draws_clusters:
             return pd.DataFrame(counts, columns=column_names)
-        counts = _in_order_of_rows(counts, column_names, settings["row_names"]())
+        fetch_row_names = settings["row_names"]
+        counts = _in_order_of_rows(counts, column_names, fetch_row_names())
     if isinstance(model, CountsIndividuals):
         return model.counts_by_row(counts)
     return counts
@@ -62,7 +69,9 @@ def _in_order_of_rows(counts: Array, column_names: list[str], row_names: list[st
     if not row_names or set(row_names).isdisjoint(column_names):
         return counts
     places = pd.Index(column_names).get_indexer_for(row_names)
-    if places.min() < 0 or len(places) != len(row_names):
+    some_row_has_none = places.min() < 0  # pandas gives -1 for a name that it does not find.
+    some_row_has_several = len(places) != len(row_names)
+    if some_row_has_none or some_row_has_several:
         raise ValueError(
             "The columns of counts have names, but not one for each of the fit's rows. Give them the data's row "
             "names, or none."
@@ -78,6 +87,6 @@ def read_responses(model: Model, values: Array, n_rows: int) -> Array:
             f"each resample. It has {n_rows:,} rows."
         )
     responses = values.reshape(-1, n_rows)
-    if isinstance(model, CodesResponses):
+    if isinstance(model, CodesResponses):  # R simulates a factor or a share where we take a number of successes.
         return model.as_successes(responses)
     return responses

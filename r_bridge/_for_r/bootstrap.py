@@ -1,4 +1,10 @@
-"""The verbs that run a bootstrap: one for the R package's own results, and one for `fp_bootMer`."""
+"""The verbs that run a bootstrap: one for the R package's own results, and one for `fp_bootMer`.
+
+A *verb* is a function that R calls by name. R's named lists arrive as `Description`s, in which NULL is None, and even
+one value is in an array or a list, from which `scalar` takes it. An *engine* is what refits the resamples. A *return
+level* is the value that is exceeded once in a given period, on average. Python holds each result under a *token*, by
+which R can ask about it later.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -24,6 +30,8 @@ from .extremes import described_extremes_model, described_return_levels
 from .likelihoods import likelihood_model
 from .messages import in_r_terms
 
+_ENGINES_THAT_REFIT_IN_R = ("scores", "update")
+
 
 @dataclass(frozen=True)
 class _Fitted:
@@ -31,7 +39,7 @@ class _Fitted:
 
     model: Model
     engine: str | None
-    """It is None for the user's own likelihood."""
+    """The name of its engine, which is None for the user's own likelihood."""
     account: str | None = None
     """For another package's fit, it tells the user how that is refitted."""
     return_levels: Curve | None = None
@@ -46,7 +54,7 @@ def bootstrap(model: Description, settings: Description, request: Description) -
     options = read_options(settings)
     with fit_progress(options.progress):
         fitted = _fit(model)
-    if fitted.engine in ("scores", "update"):
+    if fitted.engine in _ENGINES_THAT_REFIT_IN_R:
         options = options._replace(n_jobs=None)  # R has its own workers.
 
     arguments = options._asdict()
@@ -95,16 +103,18 @@ def _describe_result(result: fr.BootstrapResult, fitted: _Fitted, request: Descr
     token = held.hold(report)
     table = results.intervals([token], request)  # This comes first, since it may refit some replicates.
     status_codes, status_labels = pd.factorize(statuses(report))  # Text crosses slowly, one item at a time.
+    *model_heading, _line_on_resamples = report.heading  # R has that line among the footnotes.
+    footnotes = report.footnotes(report.request())
     return {
         "id": token,
         "type": report.interval,
         "table": table,
-        "heading": report.heading[:-1],  # Its last line, on the resamples, is among the footnotes.
-        "footnotes": [in_r_terms(text) for text in report.footnotes(report.request())],
+        "heading": model_heading,
+        "footnotes": [in_r_terms(text) for text in footnotes],
         "saved": held.as_text(report),
         "scales": {"variance": _on_scale(report, "variance"), "sd": _on_scale(report, "sd")},
         "refitted": result.refitted,
-        "status": {"labels": list(status_labels), "codes": status_codes + 1},
+        "status": {"labels": list(status_labels), "codes": status_codes + 1},  # R counts from 1.
         "probabilities": report.replicates.weights,
         "units": _cluster_labels(fitted.model),
         "seed": result.seed,
@@ -140,12 +150,13 @@ def lme4_estimates(model: Description, responses: Array) -> dict[str, Any] | Non
 
     R leaves each failure to lme4. An infinite coefficient counts as one, since a fit of lme4's cannot hold it: lme4
     then stops where it would in bootMer. The result is None, and R leaves them all to lme4, unless the fit has a
-    compiled model with all its fixed effects.
+    model that our own kernels compute, with all its fixed effects.
     """
     try:
         with warnings.catch_warnings(action="ignore"):
             ours = mixed_model(model)
-            if not is_compiled(ours) or len(ours.fixed_names) < len(model["names"]):
+            has_dropped_columns = len(ours.fixed_names) < len(model["names"])
+            if has_dropped_columns or not is_compiled(ours):
                 return None
             table = read_responses(ours, responses, ours.n_obs)
             result = fr.bootstrap(ours, responses=table, method="refit", progress=False)

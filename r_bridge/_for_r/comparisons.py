@@ -1,7 +1,11 @@
 """The verbs that compare models: the likelihood-ratio tests of `fp_lrt`, and the tables of `fp_anova`.
 
 A test is of a *small* model, the null, against a *large* one in which it is nested. Both must be computed in the same
-way, so that their log-likelihoods can be compared.
+way, so that their log-likelihoods can be compared. A model is *compiled* if our own kernels compute its likelihood, and
+not lme4. A mixed fit's *proof* is its deviance at some points, by which our model is shown to be the same.
+
+A *verb* is a function that R calls by name. R's named lists arrive as `Description`s, in which NULL is None, and
+`scalar` takes a single value out of its array or list. A *token* names a result that Python holds for R.
 """
 
 from typing import Any
@@ -12,7 +16,7 @@ import fingerprint_rs as fr
 from fingerprint_rs.foreign.basics import Array, Model, fit_progress, is_compiled
 from fingerprint_rs.foreign.designs import FixedTerms, Term
 from fingerprint_rs.foreign.extremes import DescribesExtremes
-from fingerprint_rs.foreign.mixed import GeneralisedMixedModel, LinearMixedModel, MixedModel
+from fingerprint_rs.foreign.mixed import GeneralisedMixedModel, HasRestrictedLikelihood, LinearMixedModel, MixedModel
 from fingerprint_rs.foreign.results import Settings, table_of_terms
 
 from .._shared.any_fit import adopt_any
@@ -60,11 +64,13 @@ def _small_model(small: Description, large: MixedModel, large_family: Descriptio
     proved = None
     if "proof" in small:
         # This refuses a fit that is not what it seems, and so is needed even where the model is not used.
-        with_same_engine = small | {"through_lme4": [not is_compiled(large)]}
+        needs_lme4 = not is_compiled(large)
+        with_same_engine = small | {"through_lme4": [needs_lme4]}  # It is in a list, as R would send it.
         proved = mixed_model(numbered_for_r(with_same_engine))
 
     # Our own generalised models can be compared across families, as a Poisson is with a negative binomial.
-    if isinstance(large, GeneralisedMixedModel) and is_compiled(large) and small["family"] is not None:
+    is_large_linear = isinstance(large, HasRestrictedLikelihood)  # Only a linear model can be fitted by REML.
+    if not is_large_linear and is_compiled(large) and small["family"] is not None:
         if proved is not None:
             return proved
         quadrature = compiled_quadrature(small, n_agq=1)
@@ -72,7 +78,7 @@ def _small_model(small: Description, large: MixedModel, large_family: Descriptio
             return GeneralisedMixedModel(scalar(small["label"]), described_design(small), quadrature)
 
     # glmmTMB's linear model has a family, where lm's and lmer's have none.
-    are_both_linear = isinstance(large, LinearMixedModel) and small["family"] is None
+    are_both_linear = is_large_linear and small["family"] is None
     if not are_both_linear and _name_and_link(large_family) != _name_and_link(small["family"]):
         raise ValueError("The two models must have the same family and link.")
     return large.by_maximum_likelihood(described_design(small))
@@ -91,7 +97,7 @@ def _regression(described: Description) -> MixedModel:
     design = described_design(numbered_for_r(described))
     model: MixedModel
     if described["family"] is None:
-        model = LinearMixedModel(label, design, is_true(described.get("reml")))
+        model = LinearMixedModel(label, design, reml=is_true(described.get("reml")))
     else:
         quadrature = compiled_quadrature(described, n_agq=1)
         if quadrature is None:
@@ -130,10 +136,13 @@ def anova(
 def _fixed_terms(described: Description) -> FixedTerms:
     """Make the terms of a formula, from what R's `describe_terms` returns (anova-terms.R)."""
     names = described["names"]
+    # R sends each matrix column by column. The second has contrasts that sum to 0.
     x = described["x"].reshape(len(names), -1).T
     centred = described["centred"].reshape(len(names), -1).T
     terms = []
-    for number, term in enumerate(described["terms"] or (), start=1):
-        columns = np.flatnonzero(described["assign"] == number).tolist()
+    described_terms = described["terms"] or ()  # There are none if the formula has only an intercept.
+    term_of_each_column = described["assign"]  # The terms count from 1.
+    for number, term in enumerate(described_terms, start=1):
+        columns = np.flatnonzero(term_of_each_column == number).tolist()
         terms.append(Term(scalar(term["label"]), frozenset(term["variables"]), columns))
     return FixedTerms.of(x, names, terms, centred, described["weights"])

@@ -3,9 +3,12 @@
 A model of the kind "gev" is of maxima, and one of the kind "gpd" is of peaks over a threshold. A *return level* is the
 value that is exceeded once in a given *period*, on average, and a *place* is the covariates' values at which one is
 wanted. R sends times as a *clock*: milliseconds since 1970, with NaN for one that is missing.
+
+A *verb* is a function that R calls by name. R's named lists arrive as `Description`s, in which NULL is None, and
+`scalar` takes a single value out of its array or list. A *token* names a result that Python holds for R.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +29,7 @@ from fingerprint_rs.foreign.extremes import (
     return_levels,
 )
 
-from .._shared.calls import Description, as_matrix, is_true, scalar
+from .._shared.calls import Description, as_mask, as_matrix, is_true, scalar
 from . import held
 from .arguments import read_options
 
@@ -36,7 +39,7 @@ def described_extremes_model(described: Description) -> ExtremesModel:
     label = scalar(described["label"])
     design = _design(described)
     held_shape = None
-    if described["shape"] is not None:
+    if described["shape"] is not None:  # The user has held the shape at a value, and given it no formula.
         _, held_shape = read_shape(scalar(described["shape"]))
     if scalar(described["kind"]) == "gev":
         return GEVModel(label, design, held_shape)
@@ -44,7 +47,8 @@ def described_extremes_model(described: Description) -> ExtremesModel:
     timeline = _timeline(described)
     threshold = Threshold.of(scalar(described["threshold"]), scalar(described["run_length"]), design, timeline)
     record_years = scalar(described["record_years"])
-    return PeaksModel(label, design, threshold, held_shape, record_years, is_true(described["constant_rate"]))
+    has_constant_rate = is_true(described["constant_rate"])
+    return PeaksModel(label, design, threshold, held_shape, record_years, has_constant_rate)
 
 
 def described_return_levels(model: ExtremesModel, described: Description) -> Curve | None:
@@ -57,7 +61,7 @@ def described_return_levels(model: ExtremesModel, described: Description) -> Cur
 
 def _design(described: Description) -> Design:
     """Make a model's design. The user's table stays in R, so the one here only has as many rows."""
-    is_complete = described["rows"] > 0
+    is_complete = as_mask(described["rows"])
     table = pd.DataFrame({"response": np.zeros(len(is_complete))})
     weights = np.ones(is_complete.sum())
     response = Response(described["y"], scalar(described["response_name"]), table.index[is_complete], weights)
@@ -72,10 +76,10 @@ def _predictors(matrices: Description, is_complete: Mask) -> Predictors:
     """Make the predictors of a table's complete rows, from what R's `extreme_matrices` returns."""
     offset = matrices["offset"]
     designs = [as_matrix(values, len(offset)) for values in matrices["designs"]]
-    main, *others = [NamedMatrix(x, names) for x, names in zip(designs, matrices["names"], strict=True)]
-    fixed, fixed_names = main
+    named_matrices = [NamedMatrix(x, names) for x, names in zip(designs, matrices["names"], strict=True)]
+    main, *others = named_matrices  # There is one for each formula.
     index = pd.RangeIndex(len(is_complete))
-    return Predictors(index, is_complete, fixed, fixed_names, offset, groupings=[], others=tuple(others))
+    return Predictors(index, is_complete, main.matrix, main.names, offset, groupings=[], others=tuple(others))
 
 
 def _places(described: Description) -> tuple[pd.DataFrame, Predictors]:
@@ -90,16 +94,17 @@ def _timeline(described: Description) -> Timeline:
     """Make the timeline of a model of peaks, which has the rows that are not complete too."""
     clusters = None
     if described["clusters"] is not None:
-        has_label = described["labelled"] > 0
+        has_label = as_mask(described["labelled"])
         clusters = pd.Series(described["clusters"]).where(has_label).to_numpy()
     timing = described["timing"]
-    return Timeline.of(_table_of_dates(timing), described["rows"] > 0, clusters, _time_argument(timing))
+    return Timeline.of(_table_of_dates(timing), as_mask(described["rows"]), clusters, _time_argument(timing))
 
 
 def _as_times(clock: Array) -> np.ndarray:
     """Convert a clock to NumPy's times."""
     is_known = np.isfinite(clock)
-    times = np.where(is_known, clock, 0).astype(np.int64).astype("datetime64[ms]")
+    milliseconds = np.where(is_known, clock, 0).astype(np.int64)  # An integer cannot be NaN.
+    times = milliseconds.astype("datetime64[ms]")
     return np.where(is_known, times, np.datetime64("NaT"))
 
 
@@ -110,7 +115,8 @@ def _table_of_dates(timing: Description) -> pd.DataFrame:
         columns[f"dates {number}"] = _as_times(clock)
     for number, text in enumerate(timing["texts"] or ()):
         columns[f"text {number}"] = text
-    return pd.DataFrame(columns, pd.Index(timing["row_numbers"].astype(np.int64)))
+    row_numbers = timing["row_numbers"].astype(np.int64)
+    return pd.DataFrame(columns, index=pd.Index(row_numbers))
 
 
 def _time_argument(timing: Description) -> Any:
@@ -164,34 +170,41 @@ def maxima(values: Array, clock: Array, names: list[str], start_month: Array, mi
     }
 
 
-def threshold_stability(
-    *,
-    values: Array,
-    name: list[str],
-    thresholds: Array | None,
-    run_length: Array | None,
-    clusters: Array | None,
-    timing: Description,
-    level: Array,
-    interval: list[str] | None,
-    settings: Description,
-) -> dict[str, Any]:
-    """Run `fingerprint_rs.threshold_stability` on the series of `values`, whose column in R has this `name`."""
-    options = read_options(settings)._asdict()
+class _StabilityArguments(NamedTuple):
+    """What R sends for a table of threshold stability. Most are the arguments of the Python function of that name."""
+
+    values: Array
+    name: list[str]
+    """The name of R's column of the `values`."""
+    thresholds: Array | None
+    run_length: Array | None
+    clusters: Array | None
+    timing: Description
+    """What R's `describe_timing` returns."""
+    level: Array
+    interval: list[str] | None
+    settings: Description
+    """The options of each threshold's bootstrap."""
+
+
+def threshold_stability(**arguments: Any) -> dict[str, Any]:
+    """Run `fingerprint_rs.threshold_stability` on a series. R names the fields of `_StabilityArguments`."""
+    given = _StabilityArguments(**arguments)
+    options = read_options(given.settings)._asdict()
     del options["method"]  # It is not the user's to choose here.
-    if interval is not None:
-        options["interval"] = scalar(interval)
-    value_name = scalar(name)
-    data = _table_of_dates(timing)
-    data[value_name] = values
+    if given.interval is not None:
+        options["interval"] = scalar(given.interval)
+    value_name = scalar(given.name)
+    data = _table_of_dates(given.timing)
+    data[value_name] = given.values
     result = fr.threshold_stability(
         data,
         value_name,
-        thresholds,
-        run_length=scalar(run_length),
-        clusters=clusters,
-        time=_time_argument(timing),
-        level=scalar(level),
+        given.thresholds,
+        run_length=scalar(given.run_length),
+        clusters=given.clusters,
+        time=_time_argument(given.timing),
+        level=scalar(given.level),
         **options,
     )
 

@@ -13,14 +13,15 @@ from fingerprint_rs.foreign.results import RefittableReplicates, Report, from_by
 from .._shared.calls import RFunction, scalar
 
 _MOST_HELD = 8  # R holds its own side of as many models (recent-models.R).
-# Each has its reports by token, from the oldest to the newest.
+_TOKEN_BYTES = 8  # So many random bytes keep a token from matching one that was saved in another session.
+# A *report* is all that lies behind a result. These two stores have reports by token, from the oldest to the newest.
 _with_models: dict[str, Report] = {}
 _restored: dict[str, Report] = {}
 
 
 def hold(report: Report) -> str:
     """Hold a new result with its model, and return its token."""
-    token = secrets.token_hex(8)
+    token = secrets.token_hex(_TOKEN_BYTES)
     _add(_with_models, token, report)
     return token
 
@@ -28,8 +29,9 @@ def hold(report: Report) -> str:
 def _add(reports: dict[str, Report], token: str, report: Report) -> None:
     """Add a report to one of the two stores, and drop the oldest if there are then too many."""
     reports[token] = report
-    for old_token in list(reports)[:-_MOST_HELD]:
-        del reports[old_token]
+    while len(reports) > _MOST_HELD:
+        oldest_token = next(iter(reports))
+        del reports[oldest_token]
 
 
 def as_text(report: Report) -> str | None:

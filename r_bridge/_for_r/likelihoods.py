@@ -16,29 +16,37 @@ import pandas as pd
 
 from fingerprint_rs.foreign.basics import Model
 
-from .._shared.calls import Description, RFunction
+from .._shared.calls import Description, RFunction, as_mask
 from .._shared.likelihoods import fit_in_r
+
+_NO_CLUSTER = -1.0  # It is below 0, so R never puts it in its data.
 
 
 def likelihood_model(described: Description) -> Model:
     """Fit the model that R's `describe_likelihood` describes (mle.R)."""
-    is_complete = described["complete"] > 0
-    table = pd.DataFrame({"row": np.arange(1.0, len(is_complete) + 1), "complete": np.where(is_complete, 1, np.nan)})
+    is_complete = as_mask(described["complete"])
+    row_numbers = np.arange(1.0, len(is_complete) + 1)
+    table = pd.DataFrame({"row": row_numbers, "complete": np.where(is_complete, 1, np.nan)})
     has_clusters = described["clusters"] is not None
-    table["cluster"] = -described["clusters"] if has_clusters else -1.0
+    table["cluster"] = -described["clusters"] if has_clusters else _NO_CLUSTER
     cluster_column = "cluster" if has_clusters else None
 
     bind_in_r = partial(_bind_to_rows, described["bind"])
     bounds = list(zip(described["lower"], described["upper"], strict=True))
     model = fit_in_r(bind_in_r, table, described["start"], described["names"], bounds, cluster_column)
-    model.table = (table, table.index.isin(model.sample.data.index))
+    is_used = table.index.isin(model.sample.data.index)
+    model.table = (table, is_used)  # So an argument may have a value for each row of the user's data.
     if has_clusters:
         # The units are labelled by the column "cluster", and the user knows them by R's labels.
-        level_places = (-model.units - 1).astype(int)
+        numbers_in_r = -model.units
+        level_places = (numbers_in_r - 1).astype(int)
         model.units = pd.Index(described["levels"])[level_places]
     return model
 
 
 def _bind_to_rows(bind: RFunction, table: pd.DataFrame) -> Any:
-    """Have R bind the log-likelihood and any gradient to the rows of its data that a table stands for."""
+    """Have R give the log-likelihood and any gradient for the rows of its data that a table stands for.
+
+    They are then *bound* to those rows, and so are functions of the parameters alone.
+    """
     return bind(table["row"].to_numpy(), table["cluster"].to_numpy())

@@ -1,6 +1,10 @@
-"""The verb of `fp_power`, which simulates how often a study would reject a term."""
+"""The verb of `fp_power`, which simulates how often a study would reject a term.
 
-from typing import Any
+A *verb* is a function that R calls by name. R's named lists arrive as `Description`s, and `scalar` takes a single value
+out of its array or list.
+"""
+
+from typing import Any, NamedTuple
 
 import fingerprint_rs as fr
 from fingerprint_rs.foreign.basics import Array, fit_progress
@@ -12,39 +16,49 @@ from .._shared.designs import numbered_for_r
 from .arguments import read_options, read_responses
 
 
-def power(
-    *,
-    model: Description,
-    term: list[str],
-    settings: Description,
-    params: Description | None,
-    clusters: Any,
-    cluster_size: Any,
-    test: list[str],
-    alpha: Array,
-    responses: Array | None,
-    n_responses: Array,
-) -> dict[str, Any]:
+class _Study(NamedTuple):
+    """What R sends for a study of power. Most are the arguments of `fingerprint_rs.power`."""
+
+    model: Description
+    """The fit from which the study is planned."""
+    term: list[str]
+    settings: Description
+    """The options of the run, such as the number of simulations and the seed."""
+    params: Description | None
+    """Any true values that differ from the fit's estimates, by name."""
+    clusters: Any
+    cluster_size: Any
+    test: list[str]
+    alpha: Array
+    responses: Array | None
+    """Any simulations of the user's own, as a matrix with a column for each."""
+    n_responses: Array
+    """The number of that matrix's rows."""
+
+
+def power(**arguments: Any) -> dict[str, Any]:
     """Run `fingerprint_rs.power` on a fit, and return the list from which R makes its result (power.R).
 
-    Any `responses` are the user's own simulations, as a matrix with `n_responses` rows.
+    R names the fields of `_Study`.
     """
-    options = read_options(settings)
+    study = _Study(**arguments)
+    options = read_options(study.settings)
     with fit_progress(options.progress):
-        fitted = adopt_any(numbered_for_r(model)).model
+        fitted = adopt_any(numbered_for_r(study.model)).model
     optional: dict[str, Any] = {}
-    if params:
-        optional["params"] = {name: _one_or_many(values) for name, values in params.items()}
-    if responses is not None:
-        optional["responses"] = read_responses(fitted, responses, int(scalar(n_responses)))
+    if study.params:
+        optional["params"] = {name: _one_or_many(values) for name, values in study.params.items()}
+    if study.responses is not None:
+        n_rows = int(scalar(study.n_responses))
+        optional["responses"] = read_responses(fitted, study.responses, n_rows)
     result = fr.power(
         fitted,
-        term,
+        study.term,
         options.n_resamples,
-        clusters=clusters,
-        cluster_size=cluster_size,
-        test=scalar(test),
-        alpha=scalar(alpha),
+        clusters=study.clusters,
+        cluster_size=study.cluster_size,
+        test=scalar(study.test),
+        alpha=scalar(study.alpha),
         method=options.method,
         rng=options.rng,
         n_jobs=options.n_jobs,
@@ -52,7 +66,7 @@ def power(
         **optional,
     )
 
-    sizes = result.table.index.to_frame()
+    sizes = result.table.index.to_frame()  # It has a row for each size of study that was tried.
     return {
         "factors": list(sizes),
         "axes": list(result.axes),

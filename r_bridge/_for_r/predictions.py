@@ -2,6 +2,10 @@
 
 R *codes* the new rows: it turns them into the columns of the fit's matrices (`coded_rows` in predict.R). It codes the
 fit's own first rows in the same way, and those must come out as the model has them.
+
+A *verb* is a function that R calls by name, and a *token* names a result that Python holds for R. The *predictors* are
+the matrices of a model's formulas. A family's *further* parameters are those beyond its mean. A *term* is some random
+effects of one grouping factor that are correlated with each other.
 """
 
 from typing import Any
@@ -13,7 +17,7 @@ from fingerprint_rs.foreign.basics import Array, Mask
 from fingerprint_rs.foreign.designs import Grouping, NamedMatrix, Predictors, are_finite, starts_with
 from fingerprint_rs.foreign.results import predicting
 
-from .._shared.calls import Description, from_zero, scalar
+from .._shared.calls import Description, as_mask, from_zero, scalar
 from . import held
 
 _CODED_OTHERWISE = "The fit's own rows could not be coded as it coded them, so newdata cannot be."
@@ -29,7 +33,8 @@ def predict(
 ) -> dict[str, Any]:
     """Give the columns of the estimates and intervals for some `new` rows, or else for those that were fitted."""
     replicates = held.require_refittable(scalar(token))
-    if np.size(weights) == 1:  # That includes None.
+    is_same_for_all_rows = weights is None or np.size(weights) == 1
+    if is_same_for_all_rows:
         weights = scalar(weights)
     if new is None:
         table = predicting.predict(replicates, None, scalar(level), scalar(interval), weights)
@@ -47,7 +52,7 @@ def _checked_predictors(fitted: Predictors, described: Description) -> Predictor
         all_complete = np.ones(len(own_rows["offset"]), dtype=bool)
         if not starts_with(fitted, _predictors(fitted, own_rows, all_complete)):
             raise ValueError(_CODED_OTHERWISE)
-    new = _predictors(fitted, described, described["rows"] > 0)
+    new = _predictors(fitted, described, as_mask(described["rows"]))
     if not are_finite(new):
         raise ValueError("newdata has an infinite value. Correct it, or set it to NA.")
     return new
@@ -60,7 +65,7 @@ def _predictors(fitted: Predictors, coded: Description, is_complete: Mask) -> Pr
     others = _further_matrices(fitted, further_designs, n_rows)
     groupings = [_grouping(grouping, coded["terms"], n_rows) for grouping in fitted.groupings]
     fixed, fixed_names = _pick_columns([mean_design], fitted.fixed_names, n_rows)
-    index = pd.RangeIndex(1, len(is_complete) + 1)
+    index = pd.RangeIndex(1, len(is_complete) + 1)  # Messages count the rows as R does.
     return Predictors(index, is_complete, fixed, fixed_names, coded["offset"], groupings, others)
 
 
@@ -73,10 +78,11 @@ def _further_matrices(fitted: Predictors, designs: list[Description], n_rows: in
     if not fitted.others:
         return ()
     with_columns = [design for design in designs if design["names"]]
-    of_model = with_columns[-len(fitted.others) :]
+    n_further = len(fitted.others)
+    of_model = with_columns[-n_further:]
     matrices = []
-    for design, (_, names) in zip(of_model, fitted.others, strict=True):
-        matrices.append(_pick_columns([design], names, n_rows))
+    for design, fitted_matrix in zip(of_model, fitted.others, strict=True):
+        matrices.append(_pick_columns([design], fitted_matrix.names, n_rows))
     return tuple(matrices)
 
 
@@ -86,12 +92,17 @@ def _grouping(fitted: Grouping, all_terms: list[Description], n_rows: int) -> Gr
     terms = [term for term in all_terms if _variables_of(scalar(term["group"])) == variables]
     if not terms:
         raise ValueError(_CODED_OTHERWISE)
-    like_rows = from_zero(terms[0]["like"])  # For each row, a fitted row of the same level, or -1 if there is none.
-    new_level = len(fitted.labels)
-    codes = np.where(like_rows < 0, new_level, fitted.codes[like_rows])
-    labels = pd.Index([*fitted.labels, object()], dtype=object)  # No label equals the new level's.
-    blocks = [_pick_columns(terms, names, n_rows) for _, names in fitted.terms]
-    return Grouping(fitted.name, codes, labels, blocks)
+    # For each row, R finds a fitted row of the same level, or gives a position before the first if there is none. All
+    # of a factor's terms have the same positions.
+    first_term = terms[0]
+    like_rows = from_zero(first_term["like"])
+    has_new_level = like_rows < 0
+    code_of_new_level = len(fitted.labels)
+    codes = np.where(has_new_level, code_of_new_level, fitted.codes[like_rows])
+    label_of_new_level = object()  # It equals no other label.
+    labels = pd.Index([*fitted.labels, label_of_new_level], dtype=object)
+    matrices = [_pick_columns(terms, fitted_term.names, n_rows) for fitted_term in fitted.terms]
+    return Grouping(fitted.name, codes, labels, matrices)
 
 
 def _variables_of(factor_name: str) -> list[str]:
@@ -103,8 +114,10 @@ def _pick_columns(matrices: list[Description], names: list[str], n_rows: int) ->
     """Make the matrix of the columns with these names, from some of R's matrices, each with its "x" and "names"."""
     columns: dict[str, Array] = {}
     for matrix in matrices:
-        columns.update(zip(matrix["names"], matrix["x"].reshape(-1, n_rows), strict=True))
+        its_columns = matrix["x"].reshape(-1, n_rows)  # R sends it column by column.
+        columns.update(zip(matrix["names"], its_columns, strict=True))
     if not all(name in columns for name in names):
         raise ValueError(_CODED_OTHERWISE)
     picked = np.array([columns[name] for name in names])
-    return NamedMatrix(picked.reshape(-1, n_rows).T, names)
+    transposed = picked.reshape(-1, n_rows)  # This gives it two axes even if there are no names.
+    return NamedMatrix(transposed.T, names)

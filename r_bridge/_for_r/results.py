@@ -1,7 +1,8 @@
 """The verbs by which R asks about a result that it has had already. Each returns None if Python can no longer tell.
 
 R names the result by its `token` (see `held`). `saved` fetches the text from which it can be restored, if R has that.
-A `request` has the options of an interval, such as its level.
+A `request` has the options of an interval, such as its level. A *verb* is a function that R calls by name. Even one
+value from R arrives in an array or a list, from which `scalar` takes it.
 """
 
 from typing import Any
@@ -38,6 +39,7 @@ def pvalues(
 
 
 def _scalars(named_list: Description) -> dict[str, Any]:
+    """Read a named list from R that has one value under each name."""
     return {name: scalar(value) for name, value in named_list.items()}
 
 

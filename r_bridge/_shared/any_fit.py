@@ -2,6 +2,10 @@
 
 R's `describe_any` (shared-any.R) gives a description of one of two kinds. One of the kind "mixed" has a mixed model's
 matrices, and `mixed_fits` reads it. One of the kind "refitted" has functions by which R refits, and `ways` reads it.
+
+An *engine* is what refits the resamples, and `_ENGINES_IN_WORDS` lists them. To *adopt* a fit is to make its model. A
+*refusal* tells why one way to do so did not give the fit's own results. A field of a description that is NULL in R is
+None here.
 """
 
 import re
@@ -17,8 +21,9 @@ from .mixed_fits import mixed_model
 from .ways import KNOWN_CLASSES, quickest_model
 
 _MOST_WARNINGS = 3  # R may give one for each row.
-# R's packages warn of an infinite estimate only in words. These are no proof: they only prompt R to look for one.
-_SIGN_OF_INFINITY = re.compile("no finite optimum|infinite|numerically (0|singular)")
+# R's packages tell of an infinite estimate only in the words of a warning or an error, which has no class of its own.
+_WORDS_FOR_INFINITY = ("no finite optimum", "infinite", "numerically 0", "numerically singular")
+# R tells what kind of parameter each estimate is only by its name.
 # The name of a variance or a covariance of random effects, such as "var_(Intercept)|site" or "cov_a,b|site (zi)".
 _COMPONENT = re.compile(r"(var|cov)_.+\|(?P<group>.+?)( \((zi|disp)\))?")
 # The name of a parameter that tells how rows vary about their means.
@@ -61,7 +66,8 @@ def adopt_any(described: Description, *, needs_lme4: bool = False) -> Adopted:
     try:
         model = mixed_model(described, needs_lme4=needs_lme4)
     except RefusalError as refusal:
-        if described.get("lower") is None:  # The user chose the engine, so there is none to fall back on.
+        user_chose_engine = described.get("lower") is None  # R then offers no lower engine to fall back on.
+        if user_chose_engine:
             raise
         return _fall_back(described, refusal)
     engine = "compiled" if is_compiled(model) else "lme4"
@@ -71,13 +77,16 @@ def adopt_any(described: Description, *, needs_lme4: bool = False) -> Adopted:
 def _fall_back(described: Description, refusal: RefusalError) -> Adopted:
     """Adopt a mixed fit whose matrices were refused, from the "refitted" description that R gives on request."""
     try:
-        refitted = described["lower"]()
+        describe_as_refitted = described["lower"]
+        refitted = describe_as_refitted()
         if scalar(described.get("package")) == "glmmTMB":
-            refitted["ways"] = None  # A few trial refits may not show what its criterion has shown.
+            # Try no quicker way. A few trial refits may miss the difference for which its likelihood was refused.
+            refitted["ways"] = None
         adopted = _adopt_refitted(refitted)
     except ValueError as error:
         raise ValueError(f"{refusal} Nor can its own call refit it. {error}") from None
-    return replace(adopted, why=_as_sentence(refusal.finding or str(refusal)))
+    reason = refusal.finding if refusal.finding else str(refusal)  # The finding leaves out the message's advice.
+    return replace(adopted, why=_as_sentence(reason))
 
 
 def _adopt_refitted(described: Description) -> Adopted:
@@ -85,10 +94,10 @@ def _adopt_refitted(described: Description) -> Adopted:
     with one_blas_thread():
         model, engine, refusals = quickest_model(described)
     _add_cautions(model, described, refusals)
-    if described["frequencies"] is not None:
+    if described["frequencies"] is not None:  # The weights count individuals, so those are what is drawn.
         model = Individuals(model, described["frequencies"])
     why = _why_by_update(described, refusals) if engine == "update" else ""
-    return Adopted(model, engine, why, described["computed_terms"] or (), described["held_terms"] or ())
+    return Adopted(model, engine, why, computed=described["computed_terms"] or (), held=described["held_terms"] or ())
 
 
 def _why_by_update(described: Description, refusals: list[str]) -> str:
@@ -99,13 +108,15 @@ def _why_by_update(described: Description, refusals: list[str]) -> str:
     if described.get("why"):
         return "".join(_as_sentence(reason) for reason in described["why"])
     if refusals and scalar(described["class"]) in KNOWN_CLASSES:
-        return _as_sentence(refusals[-1])
+        last_refusal = refusals[-1]
+        return _as_sentence(last_refusal)
     return ""
 
 
 def _as_sentence(reason: str) -> str:
     """Make a sentence of a reason why no quicker way suits a fit. One that starts with a capital is one already."""
-    if reason[:1].isupper():
+    is_sentence = reason[:1].isupper()
+    if is_sentence:
         return reason
     return f"No quicker way suits it, since {reason}."
 
@@ -115,23 +126,37 @@ def _add_cautions(model: Model, described: Description, refusals: list[str]) -> 
     fit_warnings = described["warnings"] or []
     for text in fit_warnings[:_MOST_WARNINGS]:
         warn(f"The fit itself gives a warning: {text.strip()}", RWarning)
-    if is_true(described["other_weights"]):
+    if is_true(described["other_weights"]):  # They are whole numbers, and so might have been frequencies.
         model.case_note = "The weights were not taken as frequencies: each row was drawn whole, with its weight."
-    may_be_infinite = any(_SIGN_OF_INFINITY.search(text) for text in [*refusals, *fit_warnings])
-    withheld = _withheld(described, may_be_infinite=may_be_infinite)
-    model.copies_note = "\n".join(withheld)
-    model.biased = [name for names in withheld.values() for name in names]
+
+    names_by_reason = _withheld(described, may_be_infinite=_hints_at_infinity([*refusals, *fit_warnings]))
+    without_interval = []
+    for names in names_by_reason.values():
+        without_interval.extend(names)
+    model.copies_note = "\n".join(names_by_reason)
+    model.biased = without_interval
+
+
+def _hints_at_infinity(messages: list[str]) -> bool:
+    """Tell whether any message speaks of an infinite estimate.
+
+    That decides nothing about the estimates. It only prompts R to examine their standard errors, which may cost a fit.
+    """
+    all_text = "\n".join(messages)
+    return any(words in all_text for words in _WORDS_FOR_INFINITY)
 
 
 def _withheld(described: Description, *, may_be_infinite: bool) -> dict[str, list[str]]:
     """Give each reason why drawing units leaves some parameters without an interval, with those parameters' names."""
     withheld = {}
-    rebuilt = described["rebuilt"]
+    rebuilt = described["rebuilt"]  # These are the coefficients of a basis, such as a spline's, that the fitter makes.
     if rebuilt:
-        reason = f"The basis of {rebuilt[0]} is made anew for each resample, so its coefficients differ in meaning."
+        example = rebuilt[0]
+        reason = f"The basis of {example} is made anew for each resample, so its coefficients differ in meaning."
         withheld[reason] = rebuilt
 
-    unbounded = described["unbounded"]() if may_be_infinite else None
+    find_unbounded = described["unbounded"]
+    unbounded = find_unbounded() if may_be_infinite else None
     if unbounded:
         reason = f"The fit has no finite optimum in {', '.join(unbounded)}, and stopped on the way there."
         withheld[reason] = unbounded
@@ -147,7 +172,10 @@ def _withheld(described: Description, *, may_be_infinite: bool) -> dict[str, lis
 
 
 def _is_biased_by_copies(name: str, shared_factors: list[str]) -> bool:
-    """Tell whether a parameter is a variance component of a factor that the clusters share, or is the residuals'."""
+    """Tell whether a parameter is biased when a resample has several copies of a cluster.
+
+    That is so for the residuals' parameters, and for the variance components of a factor that the clusters share.
+    """
     component = _COMPONENT.fullmatch(name)
     if component is None:
         return _RESIDUAL_PARAMETER.fullmatch(name) is not None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fingerprint_rs.foreign.basics import Array, FingerprintWarning, ForeignError, Indices, warn
+from fingerprint_rs.foreign.basics import Array, FingerprintWarning, ForeignError, Indices, Mask, warn
 
 Description = dict[str, Any]
 """A named list from R. The R function that makes one says what its fields are."""
@@ -39,7 +39,7 @@ class RFunction(ABC):
         """Call the function through R's `guarded`, which returns its value or its error, and its warnings."""
 
     def attempt(self, *args: Any) -> Returned:
-        """Call the function, and return its warnings with its value in place of issuing them."""
+        """Call the function. Return its value and its warnings, and issue none of them."""
         outcome = self._guarded(args)
         if "error" in outcome:
             message = scalar(outcome["error"]).strip()
@@ -74,6 +74,11 @@ def scalar(value: Any) -> Any:
 def is_true(value: Array | None) -> bool:
     """Read one logical from R. NULL counts as false."""
     return bool(scalar(value))
+
+
+def as_mask(logicals: Array) -> Mask:
+    """Read a vector of logicals from R, which arrive as 0 and 1. NA counts as false."""
+    return logicals > 0
 
 
 def as_matrix(values: Array, n_rows: int) -> Array:

@@ -25,7 +25,7 @@ def is_for_r(described: Description) -> bool:
 
 
 def row_numbers(described: Description, n_rows: int) -> pd.Index:
-    """Number the rows of a table as its user would."""
+    """Number the rows of a table as its user would: from 1 in R, and from 0 in Python."""
     return pd.RangeIndex(n_rows) + described.get("first_row", 0)
 
 
@@ -54,7 +54,12 @@ def described_design(described: Description, table: pd.DataFrame | None = None) 
     for name, values in named_columns:
         _require_finite(name, values, index, is_used)
 
-    further = described.get("others") or {}
+    # These are the predictors of the family's further parameters, such as a dispersion.
+    further_predictors = described.get("others") or {}
+    further_matrices = []
+    for predictor in further_predictors.values():
+        matrix = as_matrix(predictor["x"], len(y))
+        further_matrices.append(NamedMatrix(matrix, predictor["names"]))
     predictors = Predictors(
         index=index,
         rows=is_used,
@@ -62,7 +67,7 @@ def described_design(described: Description, table: pd.DataFrame | None = None) 
         fixed_names=described["names"],
         offset=described["offset"],
         groupings=in_lme4_order(groupings),
-        others=tuple(NamedMatrix(as_matrix(each["x"], len(y)), each["names"]) for each in further.values()),
+        others=tuple(further_matrices),
     )
     data = pd.DataFrame({response_name: y}, index[is_used]) if table is None else table[is_used]
     ordered_levels = tuple(described.get("levels", ()))
@@ -78,16 +83,20 @@ def _groupings(terms: list[Description], table: pd.DataFrame | None, is_used: Ma
 
     groupings = []
     for name, factor_terms in terms_by_factor.items():
-        first_term = factor_terms[0]
+        first_term = factor_terms[0]  # All of a factor's terms have the same levels.
         codes, codes_in_r = pd.factorize(from_zero(first_term["codes"]))
         if table is not None and name in table.columns:
             # The table's own labels keep their type, where R has made text of them.
             _, first_rows = np.unique(codes, return_index=True)
-            labels = pd.Index(np.asarray(table[name][is_used])[first_rows])
+            row_labels = np.asarray(table[name][is_used])
+            labels = pd.Index(row_labels[first_rows])
         else:
             labels = pd.Index([first_term["levels"][code] for code in codes_in_r])
-        blocks = [NamedMatrix(as_matrix(term["z"], len(codes)), term["names"]) for term in factor_terms]
-        groupings.append(Grouping(name, codes, labels, blocks))
+        matrices = []
+        for term in factor_terms:
+            z = as_matrix(term["z"], len(codes))
+            matrices.append(NamedMatrix(z, term["names"]))
+        groupings.append(Grouping(name, codes, labels, matrices))
     return groupings
 
 
@@ -95,5 +104,6 @@ def _require_finite(name: str, values: Array, index: pd.Index, is_used: Mask) ->
     """Raise an error if a column of the used rows is not finite. It names the first such row by the table's `index`."""
     is_infinite = ~np.isfinite(values)
     if is_infinite.any():
-        first_row = index[is_used][is_infinite.argmax()]
+        used_labels = index[is_used]
+        first_row = used_labels[is_infinite.argmax()]
         raise ValueError(f"{name} is infinite in {is_infinite.sum()} row(s), first in row {first_row}.")

@@ -1,6 +1,8 @@
 """Which of our own families is the same as one in R, and how a compiled model must integrate to match an R package.
 
 A *description* of a fit is what R's `describe_parts` returns (shared-parts.R). Its `family` is None for a linear model.
+A *compiled* model is one whose likelihood our own kernels compute. Its *quadrature* is how it integrates out the random
+effects. That uses their *curvature*, which is either the expected information or the observed one.
 """
 
 from fingerprint_rs.foreign.families import Family, ZeroInflated, built_in_family
@@ -35,7 +37,8 @@ def _family_of_fit(described: Description) -> Family | None:
         return built_in_family("nbinom2", link)
     family = compiled_family(name, link, scalar(described.get("package")))
     further_predictors = described.get("others") or {}
-    if family is not None and "zi" in further_predictors:
+    has_zero_inflation = "zi" in further_predictors
+    if family is not None and has_zero_inflation:
         return ZeroInflated(family)
     return family
 
@@ -43,12 +46,14 @@ def _family_of_fit(described: Description) -> Family | None:
 def compiled_quadrature(described: Description, n_agq: int) -> Quadrature | None:
     """Give the quadrature with which our kernels compute a generalised fit's likelihood, or None if they cannot.
 
-    It has `n_agq` points, and the curvature that the fit's own package uses.
+    It has the curvature that the fit's own package uses. `n_agq` is lme4's nAGQ, the number of points. As in lme4, 0
+    means one point with the fixed effects found together with the random ones.
     """
     family = _family_of_fit(described)
     if family is None:
         return None
-    if n_agq == 0 and len(family.parameters) > 1:
+    has_further_parameters = len(family.parameters) > 1
+    if n_agq == 0 and has_further_parameters:  # Only fixed effects can be found in that way.
         return None
     is_from_lme4 = scalar(described.get("package")) == "lme4"
     return Quadrature(family, n_agq, curvature="expected" if is_from_lme4 else "observed")

@@ -1,6 +1,8 @@
 """The functions by which R refits resamples or gives a fit's scores, in the form that the package takes them.
 
-A row's *score* is the gradient of its log-likelihood in the parameters, theta.
+A row's *score* is the gradient of its log-likelihood in the parameters, theta. A *remark* is a refit's error or
+warning. A *path model* is a structural equation model, which may have several *groups* of rows. R sends every matrix
+flat, column by column, so a reshape by rows gives its transpose.
 """
 
 from collections.abc import Callable
@@ -16,13 +18,15 @@ from .calls import Description, RFunction, as_matrix, from_zero
 
 def refit_in_r(batch_function: RFunction, resamples: Resamples) -> Refits:
     """Refit some resamples by a function that R's `in_batches` has made (shared-batches.R)."""
-    results = batch_function(resamples.rows + 1, resamples.copies, resamples.values, resamples.sizes)
-    # R sends each distinct remark once, and it may run over several lines.
+    rows_from_one = resamples.rows + 1
+    results = batch_function(rows_from_one, resamples.copies, resamples.values, resamples.sizes)
+    # R sends each distinct remark once, with each resample's place among them. A remark may run over several lines.
+    remark_places = from_zero(results["codes"])
     distinct_remarks = [" ".join(remark.split()) for remark in results["remarks"]]
     return Refits(
         params=results["values"].reshape(len(resamples.sizes), -1),
         failed=results["failed"] != 0,
-        remarks=[distinct_remarks[place] for place in from_zero(results["codes"])],
+        remarks=[distinct_remarks[place] for place in remark_places],
     )
 
 
@@ -33,13 +37,14 @@ def described_scores(equations: Description) -> Scores:
     if equations["report"] is not None:
         report = partial(_apply_to_rows, equations["report"])
 
+    optimum = equations["at"]
     is_path_model = "groups" in equations
     if is_path_model:  # Python computes its scores.
         groups = [_path_group(group) for group in equations["groups"]]
-        return path_scores(groups, equations["at"], report, from_zero(equations["reported"]))
+        return path_scores(groups, optimum, report, from_zero(equations["reported"]))
     scores_at = partial(_scores_at, equations["scores"])
-    totals = partial(_apply_to_rows, equations["totals"])
-    return Scores(equations["at"], scores_at, totals, report)
+    totals = partial(_apply_to_rows, equations["totals"])  # It takes thetas and weights to weighted sums of scores.
+    return Scores(optimum, scores_at, totals, report)
 
 
 def _path_group(described: Description) -> Group:
@@ -66,7 +71,8 @@ def _apply_to_rows(function: RFunction, *tables: Array) -> Array:
 
     The result has a row for each too. R's warnings are dropped.
     """
-    n_resamples = len(tables[0])
+    first_table, *_ = tables
+    n_resamples = len(first_table)
     transposed = [table.T for table in tables]
     values = function.attempt(*transposed).value
     return np.asarray(values.reshape(n_resamples, -1))

@@ -1,7 +1,7 @@
 """Fitting a log-likelihood that is written in R.
 
 A function is *bound* to a data set when it takes only the parameters, theta. R's warnings are not issued during a
-search. The last one is kept as a *remark*, which becomes the status of the resample.
+search. One of the latest call's is kept as a *remark*, which becomes the status of the resample.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ BindInR = Callable[[Any], Any]
 
 @dataclass
 class Remarking:
-    """A bound R function that keeps the warning of its last call as its `remark`, where the model looks for it."""
+    """A bound R function that keeps its last call's first unusual warning as its `remark`, which the model reads."""
 
     function: RFunction
     usual: set[str] = field(default_factory=set)
@@ -29,6 +29,7 @@ class Remarking:
     remark: str = ""
 
     def __call__(self, theta: Array) -> Array:
+        """Evaluate the function. The remark becomes empty if there is no unusual warning."""
         value, warnings = self.function.attempt(theta)
         unusual = [text for text in warnings if text not in self.usual]
         self.remark = unusual[0] if unusual else ""
@@ -44,6 +45,7 @@ class _Binder:
     """Every log-likelihood that it has made shares this set, and so sees what is added to it later."""
 
     def __call__(self, data: Any) -> tuple[Remarking, Remarking | None]:
+        """Give the log-likelihood of this data, and its gradient or None."""
         loglik, gradient = self.bind_in_r(data)
         if gradient is None:
             return Remarking(loglik, self.usual), None

@@ -2,6 +2,10 @@
 
 `fingerprint_rs.foreign.deviances` does the arithmetic, and its `interface` says what it needs. The classes here supply
 that by calling the R functions of shared-lme4-deviance.R and shared-parts.R, which say what each takes and returns.
+
+The words are lme4's. *Theta* has the Cholesky factor of the random effects' covariance, and *beta* is the fixed
+effects. The *modes*, u, are the spherical random effects at their conditional optimum, and the *pivots* are the squared
+diagonal of the Cholesky factor of their information. `n_agq` is the number of quadrature points.
 """
 
 from dataclasses import dataclass
@@ -36,20 +40,22 @@ class _Evaluator:
     function: RFunction
 
     def __call__(self, parameters: Array, y: Array | None, other_rows: OtherRows | None) -> Evaluation:
+        """Evaluate it at theta and any beta, with any new response `y` and any `other_rows` of offsets and weights."""
         if other_rows is None:
-            terms, warnings = self.function.attempt(parameters, y)
+            parts, warnings = self.function.attempt(parameters, y)
         else:
-            terms, warnings = self.function.attempt(parameters, y, other_rows._asdict())
-        order = terms["order"]  # It counts from 0 already, and is empty if the pivots are in order.
+            parts, warnings = self.function.attempt(parameters, y, other_rows._asdict())
+        order = parts["order"]  # It counts from 0 already, and is empty if the pivots are in order.
+        modes = parts["u"]
         return Evaluation(
-            deviance=terms["deviance"][0],
-            beta=terms["beta"],
-            modes=terms["u"],
-            pivots=terms["pivots"],
-            pivot_effects=order.astype(np.intp) if len(order) else None,
-            residuals=terms["residuals"],
-            squares=terms.get("squares"),
-            rzx=as_matrix(terms["rzx"], len(terms["u"])) if "rzx" in terms else None,
+            deviance=scalar(parts["deviance"]),
+            beta=parts["beta"],
+            modes=modes,
+            pivots=parts["pivots"],
+            pivot_effects=order.astype(np.intp) if len(order) > 0 else None,
+            residuals=parts["residuals"],
+            squares=parts.get("squares"),
+            rzx=as_matrix(parts["rzx"], len(modes)) if "rzx" in parts else None,
             warning=warnings[0] if warnings else "",
         )
 
@@ -61,9 +67,11 @@ class _Builder:
     build: RFunction
 
     def linear(self, matrices: Matrices, *, reml: bool) -> _Evaluator:
+        """Build a linear model's deviance, or its REML criterion."""
         return self._evaluator(matrices, {"reml": reml})
 
     def generalised(self, matrices: Matrices, *, n_agq: int, start: Mask) -> _Evaluator:
+        """Build a generalised model's deviance. Theta starts at 1 where `start` is true, and elsewhere at 0."""
         return self._evaluator(matrices, {"n_agq": n_agq, "theta": start})
 
     def _evaluator(self, matrices: Matrices, options: dict[str, Any]) -> _Evaluator:
@@ -83,28 +91,36 @@ class _FamilyFunctions:
     saturated: RFunction
 
     def plain_fit(self, x: Array, y: Array, weights: Array, offset: Array) -> PlainFit:
+        """Fit the model without its random effects. Its `reach` is a typical change in the linear predictor."""
         fit = self.baseline(x, y, weights, offset)
-        return PlainFit(fit["coefficients"], fit["information"][0], fit["reach"][0])
+        (information,) = fit["information"]
+        (reach,) = fit["reach"]
+        return PlainFit(fit["coefficients"], information, reach)
 
     def saturated_loglik(self, y: Array, weights: Array, trials: Array) -> float:
+        """Give the log-likelihood where each row's mean is its response."""
         return float(scalar(self.saturated(y, weights, trials)))
 
     def built_in(self) -> Family | None:
-        return compiled_family(self.name, self.link, "lme4")
+        """Give our own family that is the same, or None if we have none."""
+        return compiled_family(self.name, self.link, package="lme4")
 
 
 def _quadrature(r_family: Description, builder: _Builder, n_agq: int) -> ForeignQuadrature:
     """Make lme4's quadrature for the family that R's `describe_family` describes."""
     name = scalar(r_family["name"])
     link = scalar(r_family["link"])
-    has_sigma = is_true(r_family["has_sigma"])
+    has_sigma = is_true(r_family["has_sigma"])  # That is, the family has a dispersion.
     inverse_link = partial(_apply_to_each, r_family["mean"])
     family = foreign_family(name, link, inverse_link, has_sigma=has_sigma, size=r_family.get("size"))
     is_relative = True
     if has_sigma:  # Releases of lme4 differ in whether the covariances of such a model are relative to sigma^2.
-        is_relative = is_true(r_family["scales_covariances"]())
+        ask_lme4 = r_family["scales_covariances"]
+        is_relative = is_true(ask_lme4())
     functions = _FamilyFunctions(name, link, r_family["baseline"], r_family["saturated"])
-    return ForeignQuadrature(family, n_agq, has_sigma, relative=is_relative, builder=builder, functions=functions)
+    return ForeignQuadrature(
+        family, n_agq, has_sigma=has_sigma, relative=is_relative, builder=builder, functions=functions
+    )
 
 
 def _apply_to_each(function: RFunction, values: Array) -> Array:

@@ -3,6 +3,9 @@
 A *compiled* model is one whose likelihood our own kernels compute. It is used if it is proved to be the fit's model
 (see `proofs`). For a generalised fit by lme4 that has no such model, lme4 computes the deviance. Any other fit is
 refused with a `RefusalError`, and the caller may still have the fit's own call refit it.
+
+A description's `family` is None for a linear model. Its `others` are the predictors of the family's further parameters,
+such as a dispersion or a zero-inflation ("zi"). A model's *psi* has the covariances of its random effects.
 """
 
 from dataclasses import replace
@@ -24,6 +27,7 @@ from .families import compiled_quadrature
 from .lme4 import through_lme4
 from .proofs import proof_points, prove_same_as_gaussian_glmmtmb, prove_same_model
 
+# Theta is here the size of a negative binomial, as glmer.nb calls it.
 _HELD_THETA = (
     'The deviance function of lme4 would hold theta, which glmer.nb estimated. engine="update" estimates it again.'
 )
@@ -32,7 +36,8 @@ _HELD_THETA = (
 def mixed_model(described: Description, *, needs_lme4: bool = False) -> MixedModel:
     """Make the model of a fit. lme4 computes its deviance if either the description or `needs_lme4` asks for that."""
     package = scalar(described["package"])
-    drawn_factor = scalar(described.get("drawn") or None)
+    named_factors = described.get("drawn")  # It has the factor that the user asked to draw, if there is one.
+    drawn_factor = scalar(named_factors) if named_factors else None
     design = described_design(described).drawing(drawn_factor)
     needs_lme4 = needs_lme4 or is_true(described["through_lme4"])
     if needs_lme4 and package != "lme4":
@@ -49,9 +54,10 @@ def mixed_model(described: Description, *, needs_lme4: bool = False) -> MixedMod
         raise
     except ValueError as error:
         # Our fit failed. But a prior may give their criterion an optimum where the plain likelihood has none.
-        is_peaked = described["proof"].get("is_peaked")
-        if is_peaked is not None and is_true(is_peaked()):
-            raise refusal(package, "it has an optimum where the plain likelihood could not be fitted", "") from error
+        check_for_peak = described["proof"].get("is_peaked")
+        if check_for_peak is not None and is_true(check_for_peak()):
+            finding = "it has an optimum where the plain likelihood could not be fitted"
+            raise refusal(package, finding, cause="") from error
         raise
 
     if is_for_r(described):
@@ -76,9 +82,10 @@ def _model_of_lme4_fit(described: Description, design: Design) -> MixedModel:
 
 def _model_through_lme4(described: Description, design: Design) -> MixedModel:
     """Make the model whose deviance lme4 computes, and prove it."""
-    if is_true(described["estimated_size"]):
+    if is_true(described["estimated_size"]):  # The fit is by glmer.nb.
         raise RefusalError(_HELD_THETA)
-    model = through_lme4(described, design, reml=is_true(described["reml"]), n_agq=int(scalar(described["n_agq"])))
+    n_agq = int(scalar(described["n_agq"]))
+    model = through_lme4(described, design, reml=is_true(described["reml"]), n_agq=n_agq)
     prove_same_model(model, described)
     return model
 
@@ -108,7 +115,7 @@ def _family_in_words(described: Description) -> str:
 
 def _compiled_linear(described: Description, design: Design) -> MixedModel:
     """Make and prove the compiled model of a fit that has no family."""
-    model = LinearMixedModel(scalar(described["label"]), design, is_true(described["reml"]))
+    model = LinearMixedModel(scalar(described["label"]), design, reml=is_true(described["reml"]))
     prove_same_model(model, described)
     return model
 
@@ -117,19 +124,21 @@ def _compiled_generalised(described: Description, design: Design) -> MixedModel 
     """Make and prove the compiled model of a fit that has a family. Return None if we have no such model."""
     if _is_gaussian_glmmtmb(described):
         return _compiled_gaussian_glmmtmb(described, design)
-    quadrature = compiled_quadrature(described, int(scalar(described["n_agq"])))
+    n_agq = int(scalar(described["n_agq"]))
+    quadrature = compiled_quadrature(described, n_agq)
     if quadrature is None:
         return None
 
     label = scalar(described["label"])
     model = GeneralisedMixedModel(label, design, quadrature)
     points = proof_points(model, described)
-    their_coefficients = points.coefficients[:1]
-    their_psi = points.psi[:1]
-    loglik_at_their_estimate = model.logliks(their_coefficients, their_psi)[0]
+    their_estimate = slice(0, 1)  # It is the first of the points, and is kept as a table of one row.
+    their_coefficients = points.coefficients[their_estimate]
+    their_psi = points.psi[their_estimate]
+    (loglik_at_their_estimate,) = model.logliks(their_coefficients, their_psi)
     if loglik_at_their_estimate > model.loglik + tol.CLEAR_CHANGE:
         # There are two modes, and theirs is the better. So our fit starts again from there.
-        start = model.params_from(their_coefficients, their_psi)[0]
+        (start,) = model.params_from(their_coefficients, their_psi)
         model = GeneralisedMixedModel(label, design, quadrature, start)
     prove_same_model(model, described)
     return model
@@ -146,8 +155,8 @@ def _is_gaussian_glmmtmb(described: Description) -> bool:
 def _compiled_gaussian_glmmtmb(described: Description, design: Design) -> MixedModel | None:
     """Make and prove our linear model for glmmTMB's. It is None if the dispersion varies or no effect is random."""
     predictors = design.predictors
-    _, dispersion_names = predictors.others[0]
-    if dispersion_names != [INTERCEPT] or not predictors.groupings:
+    (dispersion,) = predictors.others
+    if dispersion.names != [INTERCEPT] or not predictors.groupings:
         return None
     without_dispersion = replace(design, predictors=replace(predictors, others=()))
     model = LinearMixedModel(scalar(described["label"]), without_dispersion, reml=False)

@@ -2,7 +2,10 @@
 
 The description of such a fit has a *proof* (shared-proof.R): the fit's own deviance at some *points*, which are its
 estimate and then values nearby. Our log-likelihood must change between them as theirs does, and our optimum must be
-their estimate. Otherwise a `RefusalError` is raised.
+their estimate. Otherwise a `RefusalError` is raised. `adopt` makes both of those tests, on the `Evidence`.
+
+A point of theirs has *theta*, the Cholesky factors of the random effects' covariances; then the fixed effects; and then
+any further parameters of the family. Our model takes the covariances themselves, as *psi*.
 """
 
 from dataclasses import replace
@@ -27,6 +30,9 @@ from .calls import Description, is_true, scalar
 # takes the curvature from the step before the last to its modes.
 _LME4_ERROR = 0.02
 _OTHERS_ERROR = 2e-3
+
+_AT_THEIR_ESTIMATE = 0  # This is the row of the points that has the fit's estimate.
+_LOG_DISPERSION = -1  # This is the column that has the dispersion, in the points of a Gaussian fit by glmmTMB.
 
 
 def random_terms(described: Description) -> list[RandomTerm]:
@@ -64,12 +70,15 @@ def prove_same_model(model: MixedModel, described: Description) -> None:
     # The cause is a suspicion that the fit's class optimised something else. A match at every point clears it.
     if np.isfinite(evidence.theirs).all() and evidence.same_criterion:
         evidence = replace(evidence, cause="")
-    adopt(evidence, stopped_short=is_true(proof["plain"]))
+    # If the package's plain optimiser made the estimate, any distance from our optimum means that it stopped short.
+    is_by_plain_optimiser = is_true(proof["plain"])
+    adopt(evidence, stopped_short=is_by_plain_optimiser)
 
 
 def _allowed_error(described: Description) -> float:
     """Give the error that the fit's package may have in its log-likelihood."""
-    if described["family"] is None:
+    is_linear = described["family"] is None
+    if is_linear:
         return tol.INNER_ERROR
     if scalar(described["package"]) == "lme4":
         return _LME4_ERROR
@@ -84,8 +93,9 @@ def prove_same_as_gaussian_glmmtmb(model: LinearMixedModel, described: Descripti
     proof = described["proof"]
     points = proof_points(model, described)
     # Its last parameter is the logarithm of sigma, or in older releases of sigma^2. The fit's own sigma tells which.
-    log_dispersions = _table_of_points(proof)[:, -1]
-    if np.isclose(np.exp(log_dispersions[0]), scalar(proof["sigma"])):
+    log_dispersions = _table_of_points(proof)[:, _LOG_DISPERSION]
+    estimated_dispersion = np.exp(log_dispersions[_AT_THEIR_ESTIMATE])
+    if np.isclose(estimated_dispersion, scalar(proof["sigma"])):
         sigmas = np.exp(log_dispersions)
     else:
         sigmas = np.exp(log_dispersions / 2)
@@ -106,8 +116,8 @@ def _require_no_prior(evidence: Evidence) -> None:
 
     glmmTMB's has every constant, as ours has. So the density of a prior shows, however flat it is.
     """
-    theirs = evidence.theirs[0]
-    ours = evidence.ours[0]
+    theirs = evidence.theirs[_AT_THEIR_ESTIMATE]
+    ours = evidence.ours[_AT_THEIR_ESTIMATE]
     rounding = tol.CANCELLED * abs(theirs)
     if abs(theirs - ours) > evidence.error + rounding:
-        raise refusal(evidence.package, "its criterion is not the plain likelihood", "")
+        raise refusal(evidence.package, "its criterion is not the plain likelihood", cause="")

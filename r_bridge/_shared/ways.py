@@ -1,7 +1,13 @@
 """The ways in which a fit becomes a model, from R's description of the kind "refitted" (shared-refitted.R).
 
 The fit's own call can always refit a resample, and that engine is called "update". R may offer *quicker ways* too
-(shared-quicker-ways.R). One is taken only if it gives the same estimates as the call on some trial resamples.
+(shared-quicker-ways.R). One is taken only if it gives the same estimates as the call on some trial resamples. They are:
+
+- "compiled": one of our own models, which is fitted to R's matrices;
+- "equations": the root of the weighted sum of the rows' scores, which are the gradients of their log-likelihoods;
+- any other: an R function that refits with less overhead than the call.
+
+The user knows the last two as the engine "scores". A *unit* is what the case bootstrap draws: a row or a cluster.
 """
 
 import warnings
@@ -25,6 +31,8 @@ from .fitters import described_scores, refit_in_r
 _ROUGH_CLASSES = ("glm", "negbin", "polr", "zeroinfl", "lme")
 KNOWN_CLASSES = (*_ROUGH_CLASSES, "lm", "aov", "nls", "clm", "coxph", "survreg", "lavaan")
 """The classes for which the quicker ways were written. Any other has them only by inheriting from one of these."""
+
+_NO_TITLE_YET = ""  # A model is given its title once its engine is known.
 
 # Each of these completes "The case bootstrap does not suit this model, because".
 _DEPENDS_ON_ORDER = (
@@ -51,7 +59,8 @@ def quickest_model(described: Description) -> Chosen:
     """Try each quicker way that R offers, in R's order, and fall back on the fit's own call."""
     is_used = used_rows(described, int(scalar(described["n_rows"])))
     # The user's table stays in R. This one has only the position of each of its rows.
-    table = pd.DataFrame({"row": np.arange(len(is_used))}, row_numbers(described, len(is_used)))
+    n_rows = len(is_used)
+    table = pd.DataFrame({"row": np.arange(n_rows)}, index=row_numbers(described, n_rows))
     clusters = None if described["clusters"] is None else from_zero(described["clusters"])
     sample = numbered_sample(table, is_used, clusters, described.get("levels"))
 
@@ -61,7 +70,7 @@ def quickest_model(described: Description) -> Chosen:
 
     chosen = _first_that_suits(fit, described)
     chosen.model.title = f"{fit.reported.title} ({chosen.engine})"
-    chosen.model.table = (table, is_used)
+    chosen.model.table = (table, is_used)  # So an argument may have a value for each row of the user's table.
     return chosen
 
 
@@ -80,6 +89,7 @@ def _reported(described: Description) -> Reported:
 
 
 def _covariance(function: RFunction, n_estimates: int) -> Array:
+    """Ask R for the covariance matrix of the estimates."""
     return np.asarray(function().reshape(n_estimates, -1))
 
 
@@ -113,26 +123,26 @@ def _by_compiled_model(fit: ForeignFit, described: Description, way: Description
     if is_for_r(described):
         way = numbered_for_r(way)
     design = fit.with_clusters(described_design(way))
-    with warnings.catch_warnings(action="ignore"):  # The user has had the fit's own.
+    with warnings.catch_warnings(action="ignore"):  # The user has had the fit's own warnings.
         ours = _fit_compiled_model(way, design)
-    new_names = way.get("renamed") or {}
+    new_names = way.get("renamed") or {}  # R lists the parameters that the fit calls by other names than ours.
     renamed = {our_name: scalar(their_name) for our_name, their_name in new_names.items()}
     model = fit.by_compiled_model(ours, design, described["held_names"], renamed)
-    if is_true(way.get("case_only")):
+    if is_true(way.get("case_only")):  # Our model has the fit's estimates, but would not simulate as the fit does.
         return fit.for_cases_only(model)
     return model
 
 
 def _fit_compiled_model(way: Description, design: Design) -> MixedModel | LeastSquaresModel:
-    """Fit the model that has the family and the random terms in `way`. It is given its title later."""
+    """Fit the model that has the family and the random terms in `way`."""
     if way["family"] is not None:
         quadrature = compiled_quadrature(way, n_agq=1)
         if quadrature is None:
             raise ValueError("its family or link is none of ours")
-        return GeneralisedMixedModel("", design, quadrature)
+        return GeneralisedMixedModel(_NO_TITLE_YET, design, quadrature)
     if way["terms"]:
-        return LinearMixedModel("", design, is_true(way["reml"]))
-    return LeastSquaresModel("", design)
+        return LinearMixedModel(_NO_TITLE_YET, design, reml=is_true(way["reml"]))
+    return LeastSquaresModel(_NO_TITLE_YET, design)
 
 
 def _by_quick_fitter(fit: ForeignFit, way: Description) -> Model:
@@ -142,17 +152,19 @@ def _by_quick_fitter(fit: ForeignFit, way: Description) -> Model:
 
 
 def _influence(function: RFunction, n_rows: int) -> Array:
+    """Ask R for each row's first-order influence on each estimate, as rows x estimates."""
     return as_matrix(function(), n_rows)
 
 
 def _by_update(fit: ForeignFit, described: Description) -> Model:
-    """Make the model that the fit's own call refits, and note any reason why its units cannot be drawn."""
+    """Make the model that the fit's own call refits, and set its `no_case` to any reason why units cannot be drawn."""
     if fit.ignores_resamples():
         raise ValueError(
             "Its call gives the same estimates for any resample, so it seems not to read the data that it names."
         )
     simulating = None
-    simulate_and_refit = described["simulator"]()
+    make_simulator = described["simulator"]
+    simulate_and_refit = make_simulator()  # It is None if the fit's package cannot simulate from it.
     if simulate_and_refit is not None:
         simulating = ForeignFitter(partial(refit_in_r, simulate_and_refit), fit.fitter.cost)
     model = fit.by_own_fitter(simulating)
