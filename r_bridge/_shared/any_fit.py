@@ -17,6 +17,7 @@ from fingerprint_rs.foreign.mixed import RefusalError
 from fingerprint_rs.foreign.refits import Individuals
 
 from .calls import Description, RWarning, is_true, scalar
+from .designs import is_for_r, numbered_for_r
 from .mixed_fits import mixed_model
 from .ways import KNOWN_CLASSES, quickest_model
 
@@ -79,6 +80,8 @@ def _fall_back(described: Description, refusal: RefusalError) -> Adopted:
     try:
         describe_as_refitted = described["lower"]
         refitted = describe_as_refitted()
+        if is_for_r(described):  # A user of R counts the rows from 1.
+            refitted = numbered_for_r(refitted)
         if scalar(described.get("package")) == "glmmTMB":
             # Try no quicker way. A few trial refits may miss the difference for which its likelihood was refused.
             refitted["ways"] = None
