@@ -60,7 +60,7 @@ MODELS = {
 def test_every_models_audit_finds_better_optima(name, method, monkeypatch):
     model = MODELS[name]()
     audited = fr.bootstrap(model, 100, method=method, rng=1)
-    monkeypatch.setattr(Run, "audit", lambda run: None)
+    monkeypatch.setattr(Run, "look_for_second_mode", lambda run: None)
     monkeypatch.setattr("fingerprint_rs.engine.run.with_multistart", lambda problem: None)
     plain = fr.bootstrap(model, 100, method="refit", rng=1)
     logliks = model._model.case_problem().logliks

@@ -207,7 +207,7 @@ def test_after_a_second_mode_no_rebuilt_resample_takes_a_short_cut(monkeypatch):
         short_cuts.append(len(rows))
         return by_short_cut(searches, rows, *others)
 
-    model = fr.lmer(INTERCEPTS, SMALL, clusters="item")._model
+    model = fr.lmer(INTERCEPTS, experiment(30, 20), clusters="item")._model
     problem = model.case_problem()
     counts = np.ones((1, len(model.units)))
     monkeypatch.setattr(Searches, "_by_short_cut", counted)
