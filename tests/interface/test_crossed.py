@@ -203,9 +203,9 @@ def test_after_a_second_mode_no_rebuilt_resample_takes_a_short_cut(monkeypatch):
     by_short_cut = Searches._by_short_cut
     short_cuts = []
 
-    def counted(searches, rows, *others):
+    def counted(searches, rows, *others, **options):
         short_cuts.append(len(rows))
-        return by_short_cut(searches, rows, *others)
+        return by_short_cut(searches, rows, *others, **options)
 
     model = fr.lmer(INTERCEPTS, experiment(30, 20), clusters="item")._model
     problem = model.case_problem()
