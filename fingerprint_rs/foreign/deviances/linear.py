@@ -20,6 +20,7 @@ from ...engine.outcomes import all_ok
 from ...engine.protocol import Cost
 from ...models.glmm.separation import Screen
 from ...models.lmm.linear import (
+    BestEffects,
     LinearDeviance,
     cluster_products,
     gaussian_terms,
@@ -69,9 +70,9 @@ class ForeignLinear(LinearDeviance):
         """The cost of one evaluation."""
         return self.function.cost(_NANOSECONDS_A_ROW)
 
-    def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
+    def best_effects(self, responses: Array, points: Array) -> BestEffects:
         """Give the modes and beta for each response. They are no part of the objective, so our kernels find them."""
-        return self._built_in.solutions(responses, points)
+        return self._built_in.best_effects(responses, points)
 
     def _by_cluster(self, theta: Array, y: Array) -> _ByCluster:
         """Call the foreign function, and work out each cluster's log det V and C.

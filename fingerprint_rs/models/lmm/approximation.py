@@ -32,12 +32,13 @@ from .resamples import row_for
 from .roots import BACKTRACK, COLUMN, ROW, pivoted_root, psi_after_step, root_step, snapped, symmetric
 
 _MOST_ITERATIONS = 60
+"""The most values of Psi that one minimisation tries. Newton's method needs far fewer, unless it is lost."""
 _LEAST_SHARE = 0.1
-"""Nested levels claim one part of Q twice. So below this share of Q, its logarithm is continued as a straight line."""
+"""The share of Q below which log Q is continued as a straight line, since nested levels claim one part of Q twice."""
 _CLOSE = 1e-3
 """Newton's method stops when its next step promises only this share of the fall so far. That step is still taken."""
 _NO_GAIN = tol.CONVERGED / 1000
-"""It also stops when it promises no more than this, however little has been gained so far."""
+"""Newton's method also stops when a step promises no more than this, however little has been gained so far."""
 _ROUNDING_PER_DOF = 10 * tol.ROUNDING
 """The rounding error of the approximate deviance, for each degree of freedom."""
 
@@ -50,10 +51,11 @@ class Approximation(NamedTuple):
     fisher: Array
     """The k x k Fisher information, by which steps are measured."""
     tables: Array
-    """[G s] at the centre."""
+    """The table of each level's information and score, [G s], at the centre."""
     centres: Array
+    """The free entries of the Psi at which the factorisation was made."""
     residual_squares: Array
-    """Q at the centre."""
+    """The residual sum of squares Q at the centre."""
     dof: Array
     tilts: Array
     """The gradient that is added for what links the levels."""
@@ -66,18 +68,18 @@ class Minima(NamedTuple):
 
     psi: Array
     tables: Array
-    """[G s] at the minimum."""
+    """The table of each level's information and score, [G s], at the minimum."""
     residual_squares: Array
-    """Q at the minimum."""
+    """The residual sum of squares Q at the minimum."""
     fall: Array
     """How far the approximate deviance is below that at the centre."""
     squared_length: Array
     """The squared length of the step from the centre, in standard errors."""
     is_singular: Mask
     log_det_rise: Array
-    """sum w log det M."""
+    """The rise in log det V from the centre, which is sum w log det M."""
     beyond: Array
-    """About the further step in Psi that the bounds forbid. It is 0 unless the minimum is singular."""
+    """An estimate of the further step in Psi that the bounds forbid. It is 0 unless the minimum is singular."""
 
     def put(self, rows: Indices, source: "Minima") -> None:
         """Overwrite some rows with all those of `source`."""
@@ -99,22 +101,22 @@ class _Resample(NamedTuple):
     level_counts: Array
     """For each free entry, the number of levels of its factor, counted with their weights."""
     centre_squares: float
-    """sum U'U."""
+    """The levels' part of Q at the centre, which is sum U'U."""
 
 
 class _Workspace(NamedTuple):
     """What `_value_at` works on. It reads the `roots`, and writes the rest."""
 
     roots: Array
-    """[R U], laid out as a table."""
+    """Each level's matrix [R U], laid out as a table."""
     white: Array
-    """K^-1 [R U] in the same layout, where KK' = M."""
+    """Each level's matrix K^-1 [R U], where KK' = M, laid out as a table."""
     step: Array
     """The step e from the centre."""
     links_step: Array
-    """links @ e."""
+    """The product of the resample's `links` with the step e."""
     fisher_step: Array
-    """fisher @ e."""
+    """The product of the Fisher information with the step e."""
 
 
 class _Derivatives(NamedTuple):
@@ -137,14 +139,16 @@ class _Value(NamedTuple):
     damped_rise: float
     """The `rise` plus the damping times `squared_length`. This is what is minimised."""
     squared_length: float
-    """e' fisher e / 2, which is the step's squared length in standard errors."""
+    """The step's squared length in standard errors, which is e' fisher e / 2."""
     log_det_rise: float
     link: float
+    """The term that is added for what links the levels."""
     far: float
+    """The divisor of the link, which is 1 at the centre and grows with the step."""
     residual_squares: float
-    """Q, or its least share of that at the centre if that is more."""
+    """The residual sum of squares Q, raised if need be to `_LEAST_SHARE` of its value at the centre."""
     is_logarithmic: bool
-    """Q has not fallen below its least share."""
+    """Whether Q is at least `_LEAST_SHARE` of its value at the centre, so that its true logarithm was used."""
 
 
 def minima(shapes: Indices, entries: Indices, approximation: Approximation, starts: Array, damping: Array) -> Minima:
@@ -173,9 +177,21 @@ def _minimise(shapes: Indices, entries: Indices, approximation: Approximation, d
     """Minimise each resample's approximation into `out`, whose `psi` must hold the starts and `beyond` be 0."""
     k = len(entries)
     n_cells = approximation.tables.shape[1]
-    work = _Workspace(np.zeros(n_cells), np.zeros(n_cells), np.zeros(k), np.zeros(k), np.zeros(k))
-    sums = LevelSums(np.zeros(k), np.zeros(k), np.zeros((k, k)), np.zeros((k, k)))
-    derivatives = _Derivatives(sums, np.zeros(k), np.zeros(k), np.zeros(k), np.zeros((k, k)))
+    work = _Workspace(
+        roots=np.zeros(n_cells),
+        white=np.zeros(n_cells),
+        step=np.zeros(k),
+        links_step=np.zeros(k),
+        fisher_step=np.zeros(k),
+    )
+    sums = LevelSums(traces=np.zeros(k), squares=np.zeros(k), fisher=np.zeros((k, k)), average=np.zeros((k, k)))
+    derivatives = _Derivatives(
+        sums=sums,
+        link_gradient=np.zeros(k),
+        gradient=np.zeros(k),
+        matrix_gradient=np.zeros(k),
+        hessian=np.zeros((k, k)),
+    )
     for i in range(len(out.psi)):
         weights = row_for(approximation.weights, i)
         centre_squares = factorise_levels(shapes, approximation.tables[i], work.roots)  # It writes [R U] to the roots.
@@ -277,6 +293,7 @@ def _value_at(shapes: Indices, entries: Indices, resample: _Resample, work: _Wor
     log_det_rise, squares = whiten_levels(shapes, resample.weights, change, work.roots, work.white)
     share = 1.0 + (squares - resample.centre_squares) / resample.residual_squares
     bounded_share = max(share, _LEAST_SHARE)
+    # This is the tangent to the logarithm at the bounded share.
     log_share = math.log(bounded_share) + (share - bounded_share) / bounded_share
     rise = log_det_rise + resample.dof * log_share + link + dot(resample.tilts, step)
     return _Value(
@@ -287,7 +304,7 @@ def _value_at(shapes: Indices, entries: Indices, resample: _Resample, work: _Wor
         link=link,
         far=far,
         residual_squares=resample.residual_squares * bounded_share,
-        is_logarithmic=share == bounded_share,
+        is_logarithmic=share >= _LEAST_SHARE,
     )
 
 

@@ -28,7 +28,7 @@ from ..mixed.states import States
 from . import blocked_kernels
 from .blocked_kernels import Evaluations, Factorisation, System
 from .expansion import Expansion
-from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
+from .linear import BestEffects, LinearDeviance, as_values, cluster_products, gaussian_terms
 from .profile import no_profiles
 from .resamples import Resamples
 from .searches import Searches
@@ -36,33 +36,35 @@ from .shared_factor import SharedFactor
 from .spans import factor_shapes, factor_spans
 
 _STEPS_OF_A_FIT = 6
-"""The original fit takes about so many steps, by which its progress is reported."""
+"""The usual number of steps of the original fit, by which its progress is reported."""
 _STEPS_FOR_AN_EFFECT = 2
-"""Each row of Psi adds the work of so many more, to look for a second mode."""
+"""The number of steps that each row of Psi adds to the original fit, to look for a second mode."""
 
 # Rough nanoseconds for the parts of an expansion. They decide only how the work is shared out and what is predicted.
-_SOLVE_FOR_AN_ENTRY = 0.3  # Of L.
+_SOLVE_FOR_AN_ENTRY = 0.3  # The time that each entry of L adds to one solve.
 _SOLVE_FOR_AN_EFFECT = 15
 _TABLE_FOR_AN_EFFECT = 100
 _MINIMUM_FOR_K_CUBED = 10
 _EXPANSION_OVERHEAD = 10_000
-# And for the parts of a fingerprint, whose cost for each entry of L and each effect also grows with k.
+# Rough nanoseconds for the parts of a fingerprint. Its cost for each entry of L and each effect grows with k.
 _FINGERPRINT_SOLVE_FOR_AN_ENTRY = 0.1
-_FINGERPRINT_SOLVES_BEYOND_K = 20
 _FINGERPRINT_FOR_AN_EFFECT = 300
 _FINGERPRINT_FOR_AN_EFFECT_AND_K = 30
 _FINGERPRINT_FOR_K_CUBED = 60
 
+_FINGERPRINT_SOLVES_BEYOND_K = 20
+"""The number of solves that a fingerprint takes, besides one for each free entry of Psi."""
+
 
 class _RandomDesign(NamedTuple):
-    """Z, by its entries that are not zero."""
+    """The random effects' design Z, held as its entries that are not zero."""
 
     nodes: supernodes.Supernodes
-    """How L is stored."""
+    """The description of how the Cholesky factor L is stored."""
     columns: NDArray[np.int32]
     """For each row of the data, the columns of L that belong to its effects."""
     z: Array
-    """Z's entries in those columns."""
+    """For each row of the data, Z's entries in that row's `columns`."""
 
 
 class BlockedDeviance(LinearDeviance):
@@ -107,6 +109,7 @@ class BlockedDeviance(LinearDeviance):
 
     @cached_property
     def _zy(self) -> Array:
+        """Give Z'y for the original response, as one row."""
         return self._times_z(self.data.y[None])
 
     @cached_property
@@ -119,7 +122,8 @@ class BlockedDeviance(LinearDeviance):
         n_solves = 2 * (p + 1) + k  # Each column of [X y] forwards and backwards, and one for each entry of Psi.
         tables = _TABLE_FOR_AN_EFFECT * m
         minimising = _MINIMUM_FOR_K_CUBED * k**3
-        return Cost(factorising + one_solve * n_solves + tables + minimising + _EXPANSION_OVERHEAD, compiled=True)
+        nanoseconds = factorising + one_solve * n_solves + tables + minimising + _EXPANSION_OVERHEAD
+        return Cost(nanoseconds, compiled=True)
 
     def _run(self, call: Callable[[Indices], object], n_factorisations: int) -> None:
         """Call a kernel that takes a pulse, so that it can be interrupted and can report its progress."""
@@ -180,8 +184,10 @@ class BlockedDeviance(LinearDeviance):
 
     def expand(self, resamples: Resamples, rows: Indices, psi: Array) -> Expansion:
         """Expand the deviance of each of these `rows` of the resamples about the free entries in its row of `psi`."""
-        weight_rows = rows % len(resamples.weights)  # New responses all share the one row of weights.
-        cluster_weights = resamples.weights[weight_rows]
+        if len(resamples.weights) == 1:  # New responses all share the one row of weights.
+            cluster_weights = np.repeat(resamples.weights, len(rows), axis=0)
+        else:
+            cluster_weights = resamples.weights[rows]
         effect_clusters = self.system.clusters[self.system.order]
         evaluations = self._evaluate(resamples, rows, psi, with_derivatives=True)
         return Expansion.of(self.system, cluster_weights.take(effect_clusters, axis=1), evaluations)
@@ -211,7 +217,8 @@ class BlockedDeviance(LinearDeviance):
         """Make fingerprints of new responses, which all share the one L at the `optimum`."""
         system = self.system
         psi = optimum.psi[0]
-        expand_original = partial(self.expand, self.resamples(), np.arange(1))
+        only_row = np.arange(1)
+        expand_original = partial(self.expand, self.resamples(), only_row)
         shared = SharedFactor(system, self.layout, psi, self._factorise(psi), expand_original)
 
         def fingerprints(responses: Array) -> Fingerprints:
@@ -239,7 +246,7 @@ class BlockedDeviance(LinearDeviance):
         products = self.products - cluster_products(solved, solved, system.clusters, n_clusters)
         return partial(gaussian_terms, log_dets, products, self.sizes)
 
-    def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
+    def best_effects(self, responses: Array, points: Array) -> BestEffects:
         """Give the spherical modes, which are Lambda' times the scores, and the change in the user's beta."""
         nodes = self.system.nodes
         resamples = self.resamples(responses=responses)
@@ -253,7 +260,7 @@ class BlockedDeviance(LinearDeviance):
             columns = np.flatnonzero(nodes.rest > shift)
             slots = nodes.slots[columns]
             modes[:, columns] += roots[:, slots + shift, slots] * scores[:, columns + shift]
-        return modes[:, nodes.places], evaluations.profiles.beta
+        return BestEffects(modes[:, nodes.places], evaluations.profiles.beta)
 
 
 def _solve(nodes: supernodes.Supernodes, values: Array, vectors: Array) -> Array:

@@ -34,27 +34,23 @@ from ..mixed.cholesky import assemble, factorise, invert, solve
 from ..mixed.supernodes import Supernodes
 from .levels import n_slots
 from .profile import Criterion, Profiles, profile
-from .resamples import Resamples, row_for
+from .resamples import Resamples, row_for, row_number
 from .roots import COLUMN, ROW, symmetric
 
 _RIDGE = 1e-10
-"""This is added to Psi's diagonal, so that Lambda has an inverse. It grows with the root of the largest variance, since
-beside a large one G may be small."""
-
-# The last argument of `solve`: forward substitution multiplies by L^-1, and backward substitution by L^-T.
-_FORWARD = False
-_BACKWARD = True
+"""The amount that is added to Psi's diagonal, so that Lambda has an inverse. It is made to grow with the root of the
+largest variance, since beside a large one G may be small."""
 
 
 class System(NamedTuple):
     """What does not change from one resample to the next."""
 
     nodes: Supernodes
-    """How L is stored."""
+    """The description of how the Cholesky factor L is stored."""
     products: Array
-    """Z'Z, stored as L is."""
+    """The cross-products Z'Z, stored as L is."""
     zx: Array
-    """Z'X, with a row for each column of L."""
+    """The cross-products Z'X, with a row for each column of L."""
     clusters: Indices
     """The cluster of each column of L."""
     order: Indices
@@ -70,7 +66,7 @@ class Factorisation(NamedTuple):
     """The Cholesky factors at one Psi."""
 
     root: Array
-    """Lambda."""
+    """The Cholesky factor Lambda of Psi."""
     inverse_root: Array
     values: Array
     """The entries of L, with reciprocals on the diagonal. `invert` overwrites them with those of A^-1."""
@@ -83,15 +79,24 @@ class Evaluations(NamedTuple):
     """The free entries of Psi, to which `evaluate` adds the ridge."""
     profiles: Profiles
     has_derivatives: bool
-    """If not, the remaining arrays have no rows."""
+    """Whether the loadings, scores, information and tables are wanted. No room is made for them otherwise."""
     loadings: Array
-    """Evaluations x p x m."""
+    """The loadings B', as evaluations x p x m."""
     scores: Array
-    """Evaluations x m."""
+    """The scores s, as evaluations x m."""
     information: Array
-    """s'E Z'PZ F s, for each pair E, F of Psi's free entries."""
+    """The average information times sigma^2, which is s'E Z'PZ F s for each pair E, F of Psi's free entries."""
     tables: Array
-    """[G s] for every level, laid out as `levels` describes."""
+    """Every level's information and score, [G s], laid out as `levels` describes."""
+
+
+class _MovedScores(NamedTuple):
+    """The products with E s, for each of n resamples' scores s and each of Psi's k free entries E."""
+
+    moves: Array
+    """The vectors Lambda^-1 E s, with a row for each column of L, and n k columns."""
+    along_fixed: Array
+    """The vectors B'E s, as n x k x p."""
 
 
 @kernel
@@ -105,7 +110,7 @@ def evaluate(system: System, resamples: Resamples, rows: Indices, out: Evaluatio
     for i in range(len(rows)):
         if pulse[STOP]:
             return
-        root, inverse_root = ridged_root(system.entries, out.psi[i], out.has_derivatives)
+        root, inverse_root = ridged_root(system.entries, out.psi[i], needs_inverse=out.has_derivatives)
         if not factorise_at(system, root, values, scratch, pulse):
             continue
         factorisation = Factorisation(root, inverse_root, values)
@@ -172,7 +177,7 @@ def project(
     weights = row_for(resamples.weights, rows[0])
     zy_rows = np.empty(len(rows), np.intp)
     for i in range(len(rows)):
-        zy_rows[i] = rows[i] % len(resamples.zy)  # One row of Z'y may serve for every resample.
+        zy_rows[i] = row_number(len(resamples.zy), rows[i])
 
     log_det = 0.0
     solved = np.zeros((m, width))
@@ -184,7 +189,7 @@ def project(
             add(at(solved, j * width), multiple, at(system.zx, (j + shift) * p), p)
             for i in range(len(rows)):
                 solved[j, p + i] += multiple * resamples.zy[zy_rows[i], j + shift]
-    solve(nodes, values, solved, _FORWARD)
+    solve(nodes, values, solved, transposed=False)
 
     # C = [X y]'[X y] - explained, where explained = solved' solved. BLAS stores by columns, so what it calls the lower
     # triangle of that is the upper one here.
@@ -214,7 +219,7 @@ def write_scores(
     inverse_root = factorisation.inverse_root
     nodes = system.nodes
     m, p = system.zx.shape
-    solve(nodes, factorisation.values, solved, _BACKWARD)
+    solve(nodes, factorisation.values, solved, transposed=True)
     for place in range(m):  # Lambda^-T makes that Z'V^-1 [X Y].
         j = system.order[place]
         slot = nodes.slots[j]
@@ -249,11 +254,13 @@ def write_information(system: System, factorisation: Factorisation, loadings: Ar
     m, p = system.zx.shape
     n, k, _ = out.shape
     width = n * k
-    moves, along_fixed = _moved_scores(system, factorisation.inverse_root, loadings, scores)
+    moved = _moved_scores(system, factorisation.inverse_root, loadings, scores)
+    moves = moved.moves
+    along_fixed = moved.along_fixed
     for i in range(n):  # out[i] = block' block, where the block is resample i's k columns of the moves u_E.
         block = at(moves, i * k)
         fortran("dgemm", (PLAIN, TRANSPOSED, k, k, m, 1.0, block, width, block, width, 0.0, at(out, i * k * k), k))
-    solve(system.nodes, factorisation.values, moves, _FORWARD)
+    solve(system.nodes, factorisation.values, moves, transposed=False)
     for i in range(n):  # out[i] -= block' block, where the block has become L^-1 u_E.
         block = at(moves, i * k)
         fortran("dgemm", (PLAIN, TRANSPOSED, k, k, m, -1.0, block, width, block, width, 1.0, at(out, i * k * k), k))
@@ -264,11 +271,8 @@ def write_information(system: System, factorisation: Factorisation, loadings: Ar
 
 
 @summing_kernel
-def _moved_scores(system: System, inverse_root: Array, loadings: Array, scores: Array) -> tuple[Array, Array]:
-    """Return Lambda^-1 E s and B'E s, for each of the n rows s of `scores` and each of Psi's k free entries E.
-
-    The first has a row for each column of L, and n k columns. The second is n x k x p.
-    """
+def _moved_scores(system: System, inverse_root: Array, loadings: Array, scores: Array) -> _MovedScores:
+    """Return Lambda^-1 E s and B'E s, for each of the n rows s of `scores` and each of Psi's k free entries E."""
     entries = system.entries
     m, p = system.zx.shape
     k = len(entries)
@@ -302,7 +306,7 @@ def _moved_scores(system: System, inverse_root: Array, loadings: Array, scores: 
             e += 1
         first_slot += q
         first_effect += q * n_levels
-    return moves, along_fixed
+    return _MovedScores(moves, along_fixed)
 
 
 @summing_kernel

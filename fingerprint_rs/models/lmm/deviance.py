@@ -35,7 +35,8 @@ def whiten(between: Array, psi: Array, white: Array, log_dets: Array) -> None:
     for chunk in range(n_chunks):
         ru = between[chunk]
         solved = white[chunk]
-        determinants = log_dets[chunk]  # It gathers det M, and takes the logarithm at the end.
+        # To spare an allocation, det M is gathered where its logarithm will be written.
+        determinants = log_dets[chunk]
         fill(determinants, 1.0)
         for a in range(q):
             _add_row_to_root(ru, psi, a, r_psi, m_root, determinants)
@@ -128,15 +129,16 @@ def derivatives(
     first_row = 0 if reml else response  # The first row of N's lower triangle in which c_ij is not 0.
     n_pairs = r * (r + 1) // 2 - first_row * (first_row + 1) // 2
     ab = np.empty((q, width, n_lanes))
-    bend = np.empty((q, q, n_lanes))
+    curvature = np.empty((q, q, n_lanes))
     gradient_sums = np.zeros((q, q, n_lanes))
     trace_sums = np.zeros((k, k, n_lanes))
     n_sums = np.zeros((k, n_pairs, n_lanes))
     for chunk in range(n_chunks):
         w = weights[chunk]
-        chunk_products(white[chunk], c_root, ab)
-        _add_gradient_terms(ab, w, first_row, dof, bend, gradient_sums)
-        _add_hessian_terms(ab, w, first_row, entries, bend, trace_sums, n_sums)
+        chunk_products(white[chunk], ab)
+        _divide_by_c_root(c_root, ab)
+        _add_gradient_terms(ab, w, first_row, dof, curvature, gradient_sums)
+        _add_hessian_terms(ab, w, first_row, entries, curvature, trace_sums, n_sums)
 
     gradient = np.empty((q, q))
     for a in range(q):
@@ -147,33 +149,35 @@ def derivatives(
 
 
 @inline_kernel
-def _add_gradient_terms(ab: Array, w: Array, first_row: int, dof: float, bend: Array, gradient_sums: Array) -> None:
-    """Add one chunk's w (A - P) to `gradient_sums`, and write its w (2P - A) to `bend`.
+def _add_gradient_terms(
+    ab: Array, w: Array, first_row: int, dof: float, curvature: Array, gradient_sums: Array
+) -> None:
+    """Add one chunk's w (A - P) to `gradient_sums`, and write its w (2P - A) to `curvature`.
 
     `ab` is [A, B L^-T]. The columns b_i that count in P are those from `first_row` on.
     """
     q, width, n_lanes = ab.shape
     response_column = width - 1
-    fill(bend, 0.0)
+    fill(curvature, 0.0)
     for a in range(q):
         for b in range(q):
-            for i in range(q + first_row, width):  # `bend` first gathers P.
+            for i in range(q + first_row, width):  # To spare an array, `curvature` first gathers P.
                 scale = dof if i == response_column else 1.0
                 for lane in range(n_lanes):
-                    bend[a, b, lane] += scale * ab[a, i, lane] * ab[b, i, lane]
+                    curvature[a, b, lane] += scale * ab[a, i, lane] * ab[b, i, lane]
             for lane in range(n_lanes):
-                gradient_sums[a, b, lane] += w[lane] * (ab[a, b, lane] - bend[a, b, lane])
-                bend[a, b, lane] = w[lane] * (2.0 * bend[a, b, lane] - ab[a, b, lane])
+                gradient_sums[a, b, lane] += w[lane] * (ab[a, b, lane] - curvature[a, b, lane])
+                curvature[a, b, lane] = w[lane] * (2.0 * curvature[a, b, lane] - ab[a, b, lane])
 
 
 @inline_kernel
 def _add_hessian_terms(
-    ab: Array, w: Array, first_row: int, entries: Indices, bend: Array, trace_sums: Array, n_sums: Array
+    ab: Array, w: Array, first_row: int, entries: Indices, curvature: Array, trace_sums: Array, n_sums: Array
 ) -> None:
     """Add one chunk's w tr(E A F (2P - A)) to the lower triangle of `trace_sums`, and its part of N_E to `n_sums`.
 
     For the entry (a, b), E is taken as e_a e_b' + e_b e_a', where e_a is a unit vector. N's lower triangle is stored by
-    rows, from `first_row` on. `ab` is [A, B L^-T], and `bend` is w (2P - A).
+    rows, from `first_row` on. `ab` is [A, B L^-T], and `curvature` is w (2P - A).
     """
     q, width, n_lanes = ab.shape
     for e in range(len(entries)):
@@ -183,9 +187,13 @@ def _add_hessian_terms(
             c = entries[f, ROW]
             d = entries[f, COLUMN]
             for lane in range(n_lanes):
-                trace_sums[e, f, lane] += ab[b, c, lane] * bend[a, d, lane] + ab[a, d, lane] * bend[b, c, lane]
+                trace_sums[e, f, lane] += (
+                    ab[b, c, lane] * curvature[a, d, lane] + ab[a, d, lane] * curvature[b, c, lane]
+                )
             for lane in range(n_lanes):
-                trace_sums[e, f, lane] += ab[a, c, lane] * bend[b, d, lane] + ab[b, d, lane] * bend[a, c, lane]
+                trace_sums[e, f, lane] += (
+                    ab[a, c, lane] * curvature[b, d, lane] + ab[b, d, lane] * curvature[a, c, lane]
+                )
         pair = 0
         for i in range(q + first_row, width):
             for j in range(q, i + 1):
@@ -225,11 +233,8 @@ def _hessian(trace_sums: Array, n_sums: Array, entries: Indices, first_row: int,
 
 
 @kernel
-def chunk_products(white: Array, c_root: Array, out: Array) -> None:
-    """Write [A, B L^-T] for one chunk to `out`. It and `white` are q x (q + r) x lanes.
-
-    A zero column of L, which is that of a fixed effect that the resample lacks, gives a zero column of B L^-T.
-    """
+def chunk_products(white: Array, out: Array) -> None:
+    """Write [A B] for one chunk to `out`. It and `white` are q x (q + r) x lanes."""
     q, width, n_lanes = white.shape
     fill(out, 0.0)
     for a in range(q):
@@ -237,11 +242,21 @@ def chunk_products(white: Array, c_root: Array, out: Array) -> None:
             for c in range(q):
                 for lane in range(n_lanes):
                     out[a, j, lane] += white[c, a, lane] * white[c, j, lane]
-        for j in range(width - q):  # Row a of B becomes that of B L^-T, by substitution.
+
+
+@kernel
+def _divide_by_c_root(c_root: Array, ab: Array) -> None:
+    """Turn one chunk's [A B] into [A, B L^-T], by substitution. `ab` is q x (q + r) x lanes.
+
+    A zero column of L, which is that of a fixed effect that the resample lacks, gives a zero column of B L^-T.
+    """
+    q, width, n_lanes = ab.shape
+    for a in range(q):
+        for j in range(width - q):
             for i in range(j):
                 entry = c_root[j, i]
                 for lane in range(n_lanes):
-                    out[a, q + j, lane] -= entry * out[a, q + i, lane]
+                    ab[a, q + j, lane] -= entry * ab[a, q + i, lane]
             reciprocal = 1.0 / c_root[j, j] if c_root[j, j] > 0.0 else 0.0
             for lane in range(n_lanes):
-                out[a, q + j, lane] *= reciprocal
+                ab[a, q + j, lane] *= reciprocal

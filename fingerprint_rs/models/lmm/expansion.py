@@ -25,15 +25,15 @@ class Expansion:
     weights: Array
     """The levels' weights, once for each of their effects."""
     loadings: Array
-    """Fixed effects x random effects. They tell how beta moves with Psi."""
+    """The loadings, which tell how beta moves with Psi. Each is a matrix of fixed effects x random effects."""
     tables: Array
-    """[G s] for every level, laid out as `levels` describes."""
+    """Every level's information and score, [G s], laid out as `levels` describes."""
     c_roots: Array
     """The Cholesky factor of [X y]'V^-1 [X y]."""
     psi: Array
     deviance: Array
     residual_squares: Array
-    """Q."""
+    """The residual sum of squares Q."""
     dof: Array
     fisher: Array
     """The k x k Fisher information of the levels alone."""
@@ -52,12 +52,11 @@ class Expansion:
         from their `LevelSums`: log det V gives `traces` and -`fisher`, and Q gives -`squares` and 2 `average`.
         """
         sums = levels.sums(system.shapes, system.entries, weights, evaluations.tables)
-        residual_squares, precision = residual_scales(evaluations.profiles)
-        dof = residual_squares * precision  # This is because sigma^2 = Q / dof.
-        precisions = precision[:, None, None]
+        residuals = residual_scales(evaluations.profiles)
+        precisions = residuals.precision[:, None, None]
         links = precisions * (evaluations.information - sums.average)
-        pull = precision[:, None] * sums.squares  # Minus the gradient of dof log Q.
-        from_the_logarithm = outer_products(pull, pull / dof[:, None])
+        pull = residuals.precision[:, None] * sums.squares  # This is minus the gradient of dof log Q.
+        from_the_logarithm = outer_products(pull, pull / residuals.dof[:, None])
         hessian = links + 2 * precisions * sums.average - sums.fisher - from_the_logarithm
         return cls(
             weights=weights,
@@ -66,8 +65,8 @@ class Expansion:
             c_roots=evaluations.profiles.c_roots,
             psi=evaluations.psi,
             deviance=evaluations.profiles.deviance,
-            residual_squares=residual_squares,
-            dof=dof,
+            residual_squares=residuals.squares,
+            dof=residuals.dof,
             fisher=sums.fisher,
             links=links,
             gradient=sums.traces - pull,
@@ -111,12 +110,25 @@ class Expansion:
             own_array[chosen] = source_array[source_rows]
 
 
-def residual_scales(profiles: Profiles) -> tuple[Array, Array]:
-    """Give each evaluation's Q, and its 1 / sigma^2, which is NaN if there is no residual."""
+@dataclass(frozen=True)
+class ResidualScales:
+    """The three terms of sigma^2 = Q / dof, with an entry for each evaluation."""
+
+    squares: Array
+    """The residual sum of squares Q."""
+    precision: Array
+    """The reciprocal of sigma^2, or NaN if there is no residual."""
+    dof: Array
+    """The residual degrees of freedom, or NaN if there is no residual."""
+
+
+def residual_scales(profiles: Profiles) -> ResidualScales:
+    """Work out each evaluation's Q, 1 / sigma^2 and dof."""
     response = profiles.beta.shape[1]  # In [X y], its column follows those of the fixed effects.
     residual_squares = profiles.c_roots[:, response, response] ** 2
     sigma = np.where(profiles.sigma > 0, profiles.sigma, np.nan)
-    return residual_squares, 1 / sigma**2
+    precision = 1 / sigma**2
+    return ResidualScales(residual_squares, precision, dof=residual_squares * precision)
 
 
 def outer_products(left: Array, right: Array) -> Array:

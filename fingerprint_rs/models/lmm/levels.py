@@ -38,19 +38,21 @@ class LevelSums(NamedTuple):
     """Sums over the levels, for each free entry E of Psi or each pair E, F. A first axis may run over tables."""
 
     traces: Array
-    """sum w tr(GE), which is the gradient of log det V."""
+    """The gradient of log det V, which is sum w tr(GE)."""
     squares: Array
-    """sum s'Es, which is minus the gradient of the residual sum of squares."""
+    """Minus the gradient of the residual sum of squares, which is sum s'Es."""
     fisher: Array
-    """sum w tr(GEGF), which is the levels' Fisher information."""
+    """The levels' Fisher information, which is sum w tr(GEGF)."""
     average: Array
-    """sum s'EGFs, which is their average information, times sigma^2."""
+    """The levels' average information times sigma^2, which is sum s'EGFs."""
 
 
 @kernel
 def n_slots(entries: Indices) -> int:
-    """Return the number of rows of Psi, whose last free entry is its last variance."""
-    last_slot = entries[len(entries) - 1, ROW]
+    """Return the number of rows of Psi, each of which has a free entry."""
+    last_slot = 0
+    for e in range(len(entries)):
+        last_slot = max(last_slot, entries[e, ROW])
     return last_slot + 1
 
 
@@ -137,14 +139,13 @@ def whiten_levels(shapes: Indices, weights: Array, change: Array, roots: Array, 
 @kernel
 def table_after_change(shapes: Indices, white: Array, table: Array) -> None:
     """Write [R'M^-1 R, R'M^-1 U] to `table`, from what `whiten_levels` wrote to `white`."""
-    identity = np.ones((1, 1))  # `chunk_products` divides the scores by this matrix, and they are wanted as they are.
     first_cell = 0
     for q, n in shapes:
         end_cell = first_cell + q * (q + 1) * n
         shape = (q, q + 1, n)
         factor_white = white[first_cell:end_cell].reshape(shape)
         factor_table = table[first_cell:end_cell].reshape(shape)
-        chunk_products(factor_white, identity, factor_table)
+        chunk_products(factor_white, factor_table)
         first_cell = end_cell
 
 
@@ -166,7 +167,10 @@ def sums(shapes: Indices, entries: Indices, weights: Array, tables: Array) -> Le
 @summing_kernel
 def write_sums(shapes: Indices, entries: Indices, weights: Array, table: Array, out: LevelSums) -> None:
     """Write the sums over the levels of one table to `out`. Those for entries of different factors are 0."""
-    traces, squares, fisher, average = out
+    traces = out.traces
+    squares = out.squares
+    fisher = out.fisher
+    average = out.average
     fill(fisher, 0.0)
     fill(average, 0.0)
     first_slot = 0

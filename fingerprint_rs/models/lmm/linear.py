@@ -12,6 +12,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,13 +27,22 @@ from .resamples import Totals
 from .spans import factor_shapes, factor_spans
 
 Engine = Callable[[Scaled, Layout, bool], "LinearDeviance"]
-"""It makes a deviance from the data, the layout, and whether REML is wanted."""
+"""A function that makes a deviance from the data, the layout, and whether REML is wanted."""
+
+
+class BestEffects(NamedTuple):
+    """The random and fixed effects that best fit some responses, with a row for each."""
+
+    modes: Array
+    """The conditional modes of u, in the order of `Scaled.random_design`: by factor, then level, then effect."""
+    beta: Array
+    """The change in the user's beta."""
 
 
 def as_values(profiles: Profiles, gradient: Array | None = None) -> Values:
     """Report the results of profiling in the form that all mixed models share."""
-    of_x = slice(profiles.beta.shape[1])  # The rows and columns of C that belong to X. The response's come after.
-    fixed_roots = profiles.c_roots[:, of_x, of_x]
+    p = profiles.beta.shape[1]
+    fixed_roots = profiles.c_roots[:, :p, :p]  # The first p rows and columns of C belong to X.
     return Values(profiles.deviance, Profiled(profiles.beta, profiles.sigma), gradient, fixed_roots)
 
 
@@ -49,7 +59,7 @@ def profiled_values(log_det: float, c: Array, absent: Mask, n_obs: float, basis:
 def many_profiled_values(log_dets: Array, c: Array, n_obs: Array, basis: Array, reml: bool) -> Values:
     """Profile many resamples at once, up to the deviance's constant. One that lacks a fixed effect is not finite."""
     profiles = profile_many(log_dets, c, n_obs, Criterion(basis, reml))
-    return Values(profiles.deviance, Profiled(profiles.beta, profiles.sigma))
+    return Values(profiles.deviance_less_constant, Profiled(profiles.beta, profiles.sigma))
 
 
 def as_endings(layout: Layout, optima: Optima) -> Endings:
@@ -86,7 +96,7 @@ class LinearDeviance(Deviance):
     """The deviance of a linear mixed model, with beta and sigma profiled out. Subclasses say how it is computed."""
 
     takes_short_cuts = True
-    """With crossed factors, a resample's further starts may first be tried on an approximation. See `searches`."""
+    """Whether a resample's further starts may first be tried on an approximation, as `searches` describes."""
 
     def __init__(self, data: Scaled, layout: Layout, reml: bool, engine: Engine | None = None) -> None:
         """`engine` makes the deviance of other data, whose factors need not be nested as these are.
@@ -112,11 +122,12 @@ class LinearDeviance(Deviance):
 
     @property
     def criterion(self) -> Criterion:
+        """Tell the kernels whether REML is wanted, and how to report beta."""
         return Criterion(self.layout.fixed.basis, self.reml)
 
     @cached_property
     def products(self) -> Array:
-        """Each cluster's [X y]'[X y]."""
+        """Give each cluster's cross-products [X y]'[X y]."""
         columns = np.column_stack([self.data.x, self.data.y])
         return cluster_products(columns, columns, self.data.clusters, len(self.sizes))
 
@@ -127,33 +138,32 @@ class LinearDeviance(Deviance):
         new responses, only the lower triangle of the products is right.
         """
         products = np.tensordot(weights, self.products, axes=1)
+        n_obs = weights @ self.sizes
         if responses is not None:
             p = self.data.x.shape[1]
             products = np.repeat(products, len(responses), axis=0)
+            n_obs = np.repeat(n_obs, len(responses))
             products[:, p, :p] = responses @ self.data.x
             products[:, p, p] = np.einsum("ni,ni->n", responses, responses)
-        n_obs = np.resize(weights @ self.sizes, len(products))  # One row of weights serves every response.
         return Totals(products, n_obs, absent_columns(products, n_obs))
 
     @abstractmethod
-    def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
-        """Give the conditional modes of u, and the change in the user's beta, for each response at its own point.
-
-        The modes are in the order of `Scaled.random_design`: by factor, then level, then effect.
-        """
+    def best_effects(self, responses: Array, points: Array) -> BestEffects:
+        """Give the conditional modes of u, and the change in the user's beta, for each response at its own point."""
 
     def modes(self, point: Array) -> Array:
-        modes, _ = self.solutions(self.data.y[None], point[None])
-        return modes[0]
+        """Give the conditional modes of u for the original response, at one point."""
+        (modes,) = self.best_effects(self.data.y[None], point[None]).modes
+        return modes
 
     def fitted(self, responses: Array, points: Array) -> Array:
         """Give X beta + Z b, with b at its conditional modes, for each response at its own point."""
-        modes, beta = self.solutions(responses, points)
+        best = self.best_effects(responses, points)
         roots = self.layout.roots(points)
-        fitted = beta @ self.layout.fixed.inverse_basis.T @ self.data.x.T
+        fitted = best.beta @ self.layout.fixed.inverse_basis.T @ self.data.x.T
         spans = factor_spans(factor_shapes(self.data))
         for factor, span in zip(self.data.factors, spans, strict=True):
-            spherical = modes[:, span.effects].reshape(len(modes), span.n_levels, span.q)
+            spherical = best.modes[:, span.effects].reshape(len(best.modes), span.n_levels, span.q)
             effects = spherical @ roots[:, span.slots, span.slots].transpose(0, 2, 1)
             fitted += np.einsum("nia,ia->ni", effects[:, factor.codes], factor.z)
         return fitted

@@ -82,7 +82,10 @@ class LinearMixedModel(MixedModel):
         baseline = Baseline.of_mean(coefficients, mean_weight, typical_residual_sd)
         scaling = Scaling.of(design, fixed_basis, baseline, linear=True, residual=Residual(unit))
         if np.sqrt(np.mean(residuals**2)) <= _NO_RESIDUAL_SHARE * np.abs(y).max():
-            raise ValueError(f"The response {response.name} is constant, or fitted exactly by the fixed effects.")
+            raise ValueError(
+                f"The response {response.name} is constant, or fitted exactly by the fixed effects. "
+                "Check that it varies, and that no predictor is computed from it."
+            )
         return scaling
 
     def residual_sds(self, params: Array, predictors: Predictors, response: Response) -> Array:
@@ -134,14 +137,16 @@ class LinearMixedModel(MixedModel):
     def unprofiled_logliks(self, params: Array) -> Array:
         """Give the data's log-likelihood at each row of parameters, with nothing profiled out. It is not for REML."""
         states = self.layout.states(np.vstack([self.estimate, params]))
+        estimate_row = 0
+        params_rows = slice(1, None)
         logliks = np.empty(len(states))
         for row in range(len(states)):
             state = states.take(slice(row, row + 1))
             beta = self.layout.fixed.inverse_basis @ state.coefficients[0]
             negative_logliks_of_clusters = self.problem.deviance.cluster_terms(state)
             logliks[row] = -negative_logliks_of_clusters(beta, state.sigma[0]).sum()
-        at_estimate, *at_params = logliks  # They lack a constant, which the fit tells.
-        return np.array(at_params) - at_estimate + self.loglik
+        # These log-likelihoods lack a constant, so they are taken relative to the fit's.
+        return logliks[params_rows] - logliks[estimate_row] + self.loglik
 
     def fitted_values(self, responses: Array, params: Array) -> Array:
         """Give the fitted values, with the predicted random effects, for each response at its own row of parameters."""
@@ -155,12 +160,13 @@ class LinearMixedModel(MixedModel):
 
 def _check_design(design: Design) -> None:
     """Refuse a design that has a weight of 0, or a factor with as many levels as rows."""
-    if not design.response.weights.all():
+    if (design.response.weights == 0).any():
         raise ValueError("weights must be above 0. Leave out the rows that have no weight.")
     for grouping in design.predictors.groupings:
         if len(grouping.labels) == len(design.response.values):
             raise ValueError(
-                f"Every cluster has one row in {grouping.name}, so random effects cannot be told from residuals."
+                f"Every cluster has one row in {grouping.name}, so random effects cannot be told from residuals. "
+                "Leave that term out, or group by a column whose values repeat."
             )
 
 

@@ -22,7 +22,7 @@ from .blocked_kernels import Factorisation, System
 from .spans import Span
 
 _N_PRODUCTS = 3
-"""So many products with Z'PZ are spent on the scores at one Psi."""
+"""The number of products with Z'PZ that are spent on the scores at one Psi. A guess needs no more accuracy."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class ScoreMover:
     spans: list[Span]
     factorisation: Factorisation
     loadings: Array
-    """Fixed effects x random effects."""
+    """The loadings B', as fixed effects x random effects."""
 
     def times(self, matrices: Array, vectors: Array) -> Array:
         """Multiply each level's effects by its factor's block of a matrix like Psi: one for all, or one for each."""
@@ -94,9 +94,11 @@ class ScoreMover:
         scaled = self.times(inverse_root, vectors)
         solved = np.empty(scaled.T.shape)
         solved[order] = scaled.T  # L has the random effects in an order of its own.
-        for is_transposed in (False, True):  # Solving with L and then with L' multiplies by A^-1.
-            stop_if_told()
-            cholesky.solve(self.system.nodes, self.factorisation.values, solved, is_transposed)
+        # Solving with L and then with L' multiplies by A^-1.
+        stop_if_told()
+        cholesky.solve(self.system.nodes, self.factorisation.values, solved, transposed=False)
+        stop_if_told()
+        cholesky.solve(self.system.nodes, self.factorisation.values, solved, transposed=True)
         scaled -= solved[order].T
         return self.times(inverse_root.T, scaled) - vectors @ self.loadings.T @ self.loadings
 

@@ -27,28 +27,28 @@ from .resamples import row_for
 from .roots import BACKTRACK, COLUMN, ROW, pivoted_root, psi_after_step, psi_of, root_step, snapped, symmetric
 
 _MOST_EVALUATIONS = 200
+"""The number of evaluations after which a search gives up. One that converges takes only a few."""
 _CLEAR_PIVOT = 0.1
 """Psi is clear of the boundary if no pivot of its root is below this."""
 _FORECAST_MARGIN = 3
 """A gain that is forecast, and not computed, must be this many times below the tolerance."""
 _LARGEST_FORECAST = 1e4
 """No forecast is made from a gain of more than this many tolerances."""
-_NO_EARLIER_GAIN = 0.0
-"""This is the earlier gain if there was no whole step before. From it, no forecast passes the test."""
 
 
 class Batch(NamedTuple):
     """Some resamples. Every array has a row for each, but `between`, `within` and `weights` may have one for all."""
 
     between: Array
+    """Each cluster's rows projected on its random effects' design, from `reduce_clusters`."""
     within: Array
-    """This and `between` are the clusters as `reduce_clusters` gives them."""
+    """The cross-products of what each cluster's random effects leave of [X y], from `reduce_clusters`."""
     weights: Array
-    """How often each cluster counts."""
+    """The number of times that each cluster counts."""
     n_obs: Array
     """The number of rows of data."""
     absent: Mask
-    """Which fixed effects the resample lacks."""
+    """A mask of the fixed effects that the resample lacks."""
     criterion: Criterion
 
 
@@ -79,7 +79,7 @@ class _Evaluation(NamedTuple):
     dof: float
     """The residual degrees of freedom: the number of rows, less for REML the number of fixed effects."""
     has_residual: bool
-    """The deviance is finite, and there are more rows than fixed effects."""
+    """Whether the deviance is finite, and there are more rows than fixed effects."""
 
 
 class _Ending(NamedTuple):
@@ -88,7 +88,7 @@ class _Ending(NamedTuple):
     code: int
     n_evaluations: int
     psi: Array
-    """Psi after any last step. That step is too small to change beta or sigma, and so is not evaluated."""
+    """The matrix Psi after any last step, which is too small to change beta or sigma and so is not evaluated."""
     last_evaluation: _Evaluation
     gain: float
 
@@ -160,7 +160,8 @@ def _descend(resample: _Resample, entries: Indices, tolerance: float, start: Arr
     shift = np.zeros((q, q))
     length = 1.0
     gain = 0.0
-    earlier_gain = _NO_EARLIER_GAIN
+    earlier_gain = 0.0
+    was_earlier_step_whole = False
     lowest = np.inf
     for n_evaluations in range(1, _MOST_EVALUATIONS + 1):
         psi = psi_after_step(root, shift, length)
@@ -175,14 +176,17 @@ def _descend(resample: _Resample, entries: Indices, tolerance: float, start: Arr
 
         lowest = trial.deviance
         root, order = pivoted_root(psi)
-        was_whole_step = length == 1.0
-        if was_whole_step and _next_gain_is_negligible(gain, earlier_gain, tolerance) and _is_clear(root, order):
+        was_whole_step = n_evaluations > 1 and length == 1.0  # The first evaluation is at the start.
+        can_forecast = was_whole_step and was_earlier_step_whole
+        if can_forecast and _next_gain_is_negligible(gain, earlier_gain, tolerance) and _is_clear(root, order):
             forecast_gain = gain**3 / earlier_gain**2
             return _Ending(INSIDE, n_evaluations, psi_of(root), trial, forecast_gain)
 
-        earlier_gain = gain if was_whole_step else _NO_EARLIER_GAIN
-        weights = resample.lane_weights
-        gradient, hessian = derivatives(work.white, weights, trial.c_root, trial.dof, resample.reml, entries)
+        earlier_gain = gain
+        was_earlier_step_whole = was_whole_step
+        gradient, hessian = derivatives(
+            work.white, resample.lane_weights, trial.c_root, trial.dof, resample.reml, entries
+        )
         gain, length = root_step(root, order, gradient, hessian, entries, shift)
         if gain < tolerance:
             if not _is_short(root, shift, length):

@@ -23,14 +23,14 @@ from . import newton, per_cluster
 from .linear import as_endings, as_values
 from .optima import no_optima
 from .profile import absent_columns
-from .reduction import reduce_clusters
+from .reduction import Reduced, reduce_clusters
 from .sparse import SparseDeviance
 
-# The rough cost of an evaluation.
+# These constants give the rough cost of an evaluation.
 _NANOSECONDS_PER_OPERATION = 0.3
 _FIXED_OPERATIONS_PER_CLUSTER = 30
 _OVERHEAD_IN_CLUSTERS = 100
-"""Starting the loops over the clusters, and adding up their sums, costs as much as so many more clusters."""
+"""The cost of starting the loops over the clusters and adding up their sums, as a number of further clusters."""
 _OVERHEAD_NANOSECONDS = 3000
 
 
@@ -39,7 +39,7 @@ class OneFactorDeviance(SparseDeviance):
 
     has_newton = True
     n_evaluations = 3
-    """A refit takes about so many."""
+    """The usual number of evaluations in a refit."""
 
     def __init__(self, data: Scaled, layout: Layout, reml: bool) -> None:
         super().__init__(data, layout, reml)
@@ -47,12 +47,12 @@ class OneFactorDeviance(SparseDeviance):
         (factor,) = data.factors
         columns = [*factor.z.T, *data.x.T]
         self.columns = np.empty((len(columns), len(self.order)))
-        """[Z X]', with the data's rows in order of cluster."""
+        """The transposed designs [Z X]', with the data's rows in order of cluster."""
         for number, column in enumerate(columns):
             self.columns[number] = column[self.order]
-        between, within = self._reduce(data.y[None])
-        self.between = between[0]
-        self.within = within[0]
+        reduced = self._reduce(data.y[None])
+        (self.between,) = reduced.between
+        (self.within,) = reduced.within
 
     @cached_property
     def cost(self) -> Cost:
@@ -75,7 +75,7 @@ class OneFactorDeviance(SparseDeviance):
         products = per_cluster.products_at(self.between, self.within, np.zeros((q, q)))
         return dense(np.moveaxis(products.c, 2, 0))
 
-    def _reduce(self, responses: Array) -> tuple[Array, Array]:
+    def _reduce(self, responses: Array) -> Reduced:
         """Give `between` and `within` for each row of `responses`."""
         ordered = dense(np.take(responses, self.order, axis=1))
         return reduce_clusters(self.columns, ordered, self.bounds, self.layout.covariance.n_effects)
@@ -85,17 +85,17 @@ class OneFactorDeviance(SparseDeviance):
 
         It is either resamples x clusters of `weights`, or resamples x rows of `responses` with one row of weights.
         """
-        if responses is None:
-            between = self.between[None]
-            within = self.within[None]
-        else:
-            between, within = self._reduce(responses)
         n_obs = weights @ self.sizes
         weighted_products = np.tensordot(weights, self.products, axes=1)
         absent = absent_columns(weighted_products, n_obs)  # The fixed effects that each resample lacks.
-        n_resamples = max(len(weights), len(within))
-        weight_rows = np.arange(n_resamples) % len(weights)  # They are all 0 if one row serves for every resample.
-        return newton.Batch(between, within, dense(weights), n_obs[weight_rows], absent[weight_rows], self.criterion)
+        if responses is None:
+            reduced = Reduced(self.between[None], self.within[None])
+        else:
+            reduced = self._reduce(responses)
+            if len(weights) == 1:
+                n_obs = np.repeat(n_obs, len(responses))
+                absent = np.repeat(absent, len(responses), axis=0)
+        return newton.Batch(reduced.between, reduced.within, dense(weights), n_obs, absent, self.criterion)
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         """Make the deviance of a batch of weights or responses, with its search."""

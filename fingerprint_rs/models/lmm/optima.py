@@ -22,9 +22,9 @@ class Optima(NamedTuple):
     remaining: Array
     """The squared length of the step still to go, in standard errors. It is not finite if the search gave up."""
     codes: Indices
-    """How each ended: `INSIDE`, `ON_BOUND` or another of the codes in `optimise.newton` and `mixed.search_codes`."""
+    """The code of each search's ending, such as `INSIDE`. See `optimise.newton` and `mixed.search_codes`."""
     evaluations: Indices
-    """How often each evaluated the deviance."""
+    """The number of times that each search evaluated the deviance."""
 
     def take(self, rows: Indices) -> "Optima":
         """Copy some rows."""

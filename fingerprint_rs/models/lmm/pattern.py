@@ -19,11 +19,11 @@ from ..mixed.nested import Places, lower_triangle
 from ..mixed.scaled import Scaled
 from .spans import factor_shapes, factor_spans
 
-# The columns of `Pattern.below`.
+# These are the columns of `Pattern.below`.
 PLACE = 0
 ROW = 1
 COLUMN = 2
-# The columns of `Pattern.terms`, after PLACE.
+# `Pattern.terms` has the column PLACE too, and then these.
 LEFT_ENTRY = 1
 RIGHT_ENTRY = 2
 _N_TERM_COLUMNS = 3
@@ -48,7 +48,7 @@ class Pattern(NamedTuple):
     slots: Places
     """The slot of each random effect."""
     rest: Places
-    """For each random effect, how many of its level's effects are left, with itself."""
+    """For each random effect, the number of its level's effects from that one on."""
     widest: int
     """The most effects that any level has."""
 
@@ -113,4 +113,5 @@ def _terms(z: Any, covariance: Covariance, slots: Indices, place_keys: Indices) 
 
 
 def _unsigned(indices: Indices) -> Places:
+    """Convert indices to the unsigned type that the kernels take."""
     return np.ascontiguousarray(indices, dtype=np.uint32)

@@ -29,11 +29,11 @@ class Products(NamedTuple):
     """Each cluster's cross-products at one Psi."""
 
     a: Array
-    """A = Z'V^-1 Z."""
+    """The q x q matrix A = Z'V^-1 Z."""
     b: Array
-    """B = Z'V^-1 [X y]."""
+    """The q x (p + 1) matrix B = Z'V^-1 [X y]."""
     c: Array
-    """C = [X y]'V^-1 [X y]."""
+    """The (p + 1) x (p + 1) matrix C = [X y]'V^-1 [X y]."""
 
 
 def products_at(between: Array, within: Array, psi: Array) -> Products:
@@ -87,20 +87,20 @@ class _Derivatives:
         self.products = products
         self.directions = directions
         self.precision = precision
-        p = len(products.c) - 1
+        p = len(products.c) - 1  # C has a row for each fixed effect, and then row p for the response.
         self.p = p
         total = products.c.sum(axis=-1)
         self.total_xx = total[:p, :p]
-        """X'V^-1 X, over all the clusters."""
+        """The sum of X'V^-1 X over all the clusters."""
         beta = np.linalg.solve(self.total_xx, total[:p, p])
         to_residuals = np.append(-beta, 1.0)
 
-        scores = np.einsum("ijn,j->in", products.b, to_residuals)  # s = Z'V^-1 r.
-        residual_products = np.einsum("ijn,j->in", products.c, to_residuals)  # [X y]'V^-1 r.
+        scores = np.einsum("ijn,j->in", products.b, to_residuals)  # These are s = Z'V^-1 r.
+        residual_products = np.einsum("ijn,j->in", products.c, to_residuals)  # These are [X y]'V^-1 r.
         self.e_scores = np.einsum("eab,bn->ean", directions, scores)
-        """E s, for each E."""
+        """The product E s of each free entry's matrix with each cluster's score."""
         self.e_a = np.einsum("eab,bcn->eacn", directions, products.a)
-        """E A, for each E."""
+        """The product E A of each free entry's matrix with each cluster's A."""
         in_psi = np.einsum("ean,an->en", self.e_scores, scores) / 2
         in_log_variance = to_residuals @ residual_products / 2
         self.residual_gradient = -precision * np.vstack([residual_products[:p], in_psi, in_log_variance])
@@ -132,7 +132,7 @@ class _Derivatives:
 
     def reml_gradient(self) -> Array:
         """Give the gradient of what REML adds for the whole data, which is log det(X'V^-1 X / sigma^2) / 2."""
-        zx = self.products.b[:, : self.p]  # Z'V^-1 X.
+        zx = self.products.b[:, : self.p]  # This is Z'V^-1 X.
         leverage = np.einsum("ain,ij,bjn->ab", zx, np.linalg.inv(self.total_xx), zx, optimize=True)
         in_psi = -np.einsum("eab,ab->e", self.directions, leverage) / 2
         in_beta = np.zeros(self.p)

@@ -40,17 +40,27 @@ class Profiles(NamedTuple):
     """The change in the user's beta. An entry that the resample does not determine is NaN."""
     sigma: Array
     c_roots: Array
-    """L, which is (p + 1) x (p + 1)."""
+    """The Cholesky factor L of C, which is (p + 1) x (p + 1)."""
+
+
+class ManyProfiles(NamedTuple):
+    """The results of `profile_many`, with a row for each matrix C."""
+
+    deviance_less_constant: Array
+    """The deviance without the term dof (1 + log(2 pi / dof)), which does not depend on V."""
+    beta: Array
+    """The change in the user's beta."""
+    sigma: Array
 
 
 @kernel
 def no_profiles(n_evaluations: int, p: int) -> Profiles:
     """Make a record that is all NaN, for `profile` to fill in."""
     return Profiles(
-        np.full(n_evaluations, np.nan),
-        np.full((n_evaluations, p), np.nan),
-        np.full(n_evaluations, np.nan),
-        np.full((n_evaluations, p + 1, p + 1), np.nan),
+        deviance=np.full(n_evaluations, np.nan),
+        beta=np.full((n_evaluations, p), np.nan),
+        sigma=np.full(n_evaluations, np.nan),
+        c_roots=np.full((n_evaluations, p + 1, p + 1), np.nan),
     )
 
 
@@ -71,11 +81,8 @@ def profile(
     copy(c_root, out.c_roots[place])
 
 
-def profile_many(log_dets: Array, c: Array, n_obs: Array, criterion: Criterion) -> Profiles:
-    """Profile a stack of matrices C at once, with NumPy. The results are not finite where a fixed effect is absent.
-
-    The deviance lacks the term dof (1 + log(2 pi / dof)), which does not depend on V.
-    """
+def profile_many(log_dets: Array, c: Array, n_obs: Array, criterion: Criterion) -> ManyProfiles:
+    """Profile a stack of matrices C at once, with NumPy. The results are not finite where a fixed effect is absent."""
     p = len(criterion.basis)
     c_roots = lower_roots(c)
     diagonals = np.einsum("nii->ni", c_roots)
@@ -86,10 +93,11 @@ def profile_many(log_dets: Array, c: Array, n_obs: Array, criterion: Criterion) 
         beta[:, :j] -= beta[:, j, None] * c_roots[:, j, :j]
 
     dof = n_obs - p if criterion.reml else n_obs
-    deviances = log_dets + 2 * dof * np.log(diagonals[:, p])
+    residual_lengths = diagonals[:, p]
+    deviances = log_dets + 2 * dof * np.log(residual_lengths)
     if criterion.reml:
         deviances += 2 * np.log(diagonals[:, :p]).sum(axis=1)
-    return Profiles(deviances, beta @ criterion.basis.T, diagonals[:, p] / np.sqrt(dof), c_roots)
+    return ManyProfiles(deviances, beta=beta @ criterion.basis.T, sigma=residual_lengths / np.sqrt(dof))
 
 
 @kernel
@@ -148,9 +156,10 @@ def fixed_effects(c_root: Array, basis: Array, out: Array) -> None:
     """Solve C_xx beta = C_xy from L, and write `basis` @ beta to `out`. An entry that is not determined is NaN."""
     p = len(basis)
     xx_root = c_root[:p, :p].copy()
+    yx_root = c_root[p, :p]
     c_xy = np.empty(p)
-    for i in range(p):  # C_xy = L_xx L_yx'. The product runs over the first vector's p entries, so it omits L_yy.
-        c_xy[i] = dot(xx_root[i], c_root[p])
+    for i in range(p):  # C_xy = L_xx L_yx'.
+        c_xy[i] = dot(xx_root[i], yx_root)
     beta = cholesky_solve(xx_root, c_xy)
     for i in range(p):
         out[i] = dot(basis[i], beta)

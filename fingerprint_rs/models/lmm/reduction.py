@@ -13,39 +13,47 @@ whatever the number of effects. Spare lanes are zero.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
 from ...kernels.compiled import inline_kernel, kernel
 
-_VECTOR = 16
+_LANES_OF_A_LOOP = 16
 """The number of lanes is a multiple of this, so that they fill whole vector loops."""
 _MOST_LANES = 192
 """With no more lanes than this, a chunk's working arrays stay in the fastest cache."""
 
 
-@kernel
-def reduce_clusters(columns: Array, responses: Array, bounds: Indices, q: int) -> tuple[Array, Array]:
-    """Reduce every cluster with each of the `responses`, and return `between` and `within`.
+class Reduced(NamedTuple):
+    """The clusters, reduced with each of some responses."""
 
-    `columns` is [Z X]', and cluster i has the rows bounds[i]:bounds[i + 1] of the data. `between` is responses x chunks
-    x q x (q + r) x lanes. `within` is responses x clusters x the entries of W's lower triangle, by rows, so that
-    entry (a, b) is at a (a + 1) / 2 + b.
+    between: Array
+    """The matrices [R U], as responses x chunks x q x (q + r) x lanes."""
+    within: Array
+    """The lower triangles of W, as responses x clusters x entries. Entry (a, b) is at a (a + 1) / 2 + b."""
+
+
+@kernel
+def reduce_clusters(columns: Array, responses: Array, bounds: Indices, q: int) -> Reduced:
+    """Reduce every cluster with each of the `responses`.
+
+    `columns` is [Z X]', and cluster i has the rows bounds[i]:bounds[i + 1] of the data.
     """
-    response_vector = len(columns)
+    y_row = len(columns)
     width = len(columns) + 1
     r = width - q
     n_clusters = len(bounds) - 1
     n_chunks = math.ceil(n_clusters / _MOST_LANES)
-    n_lanes = math.ceil(n_clusters / (n_chunks * _VECTOR)) * _VECTOR
+    n_lanes = math.ceil(n_clusters / (n_chunks * _LANES_OF_A_LOOP)) * _LANES_OF_A_LOOP
     between = np.zeros((len(responses), n_chunks, q, width, n_lanes))
     within = np.empty((len(responses), n_clusters, r * (r + 1) // 2))
 
     largest_size = 0
     for cluster in range(n_clusters):
         largest_size = max(largest_size, bounds[cluster + 1] - bounds[cluster])
-    vectors = np.empty((width, largest_size))  # One cluster's [Z X y]'.
+    vectors = np.empty((width, largest_size))  # It holds one cluster's [Z X y]' at a time.
 
     for response in range(len(responses)):
         for cluster in range(n_clusters):
@@ -55,14 +63,14 @@ def reduce_clusters(columns: Array, responses: Array, bounds: Indices, q: int) -
                 for t in range(size):
                     vectors[a, t] = columns[a, start + t]
             for t in range(size):
-                vectors[response_vector, t] = responses[response, start + t]
+                vectors[y_row, t] = responses[response, start + t]
             chunk = cluster // n_lanes
             lane = cluster % n_lanes
             _project_off_z(vectors, size, between, response, chunk, lane)
             for a in range(r):
                 for b in range(a + 1):
                     within[response, cluster, a * (a + 1) // 2 + b] = _inner(vectors, q + a, q + b, size)
-    return between, within
+    return Reduced(between, within)
 
 
 @inline_kernel

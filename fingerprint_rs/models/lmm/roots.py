@@ -18,12 +18,13 @@ from ...kernels.compiled import kernel
 from ...kernels.numerics import fill
 from ...optimise.newton import descent_step
 
-# The two columns of `entries`.
+# These are the two columns of `entries`.
 ROW = 0
 COLUMN = 1
 
 _NOT_TAKEN = -1
-"""In the order of the pivots, this marks an effect that has not had its turn yet."""
+"""In the order of the pivots, this marks an effect that has not had its turn yet. A separate mask would cost an
+allocation at every step of a search."""
 _USED_UP = tol.ROUNDING / 10
 """If the earlier pivots leave no more than this share of a variance, what is left is only rounding error."""
 _ZERO_VARIANCE = 1e-7
@@ -38,8 +39,9 @@ class _InRoot(NamedTuple):
     """The deviance's derivatives over the k free entries of L."""
 
     rows: Indices
+    """The row of L in which each free entry lies."""
     columns: Indices
-    """With `rows`, these say where each free entry lies in L."""
+    """The column of L in which each free entry lies."""
     gradient: Array
     hessian: Array
 
@@ -74,7 +76,9 @@ def root_step(
         shift[row, column] = step[e]
         longest_move = max(longest_move, abs(step[e]))
         largest_entry = max(largest_entry, abs(root[row, column]))
-    allowed_share = _LONGEST_MOVE * largest_entry / longest_move  # It is infinite for a step of 0.
+    if longest_move == 0.0:
+        return gain, 1.0
+    allowed_share = _LONGEST_MOVE * largest_entry / longest_move
     return gain, min(1.0, allowed_share)
 
 

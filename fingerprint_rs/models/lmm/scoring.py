@@ -27,15 +27,19 @@ from .expansion import Expansion, outer_products
 from .optima import Optima, no_optima
 
 _MOST_STEPS = 100
+"""The number of steps after which a search stops. One that converges takes only a few."""
 _PATIENCE = 4
-"""After so many steps in a row that gain no more than rounding error, a search near its optimum stops."""
+"""The number of steps in a row that may gain only rounding error, before a search near its optimum stops."""
 _SMALL_FALL = 0.05
 """A short step promises no greater fall in the deviance than this, even if it goes to a bound."""
-_STEP_SHARES = np.array([1, 0.9, 0.4, 0.5])
-"""The share of a step that is taken after 0, 1, 2, or more failures. With 0.9 a variance can still fall tenfold. The
-last share is for a step that damping has shortened already."""
+_SHARE_AFTER_ONE_FAILURE = 0.9
+"""The share of a step that is taken after one failure. With it, a variance can still fall tenfold."""
+_SHARE_AFTER_TWO_FAILURES = 0.4
+"""The share of a step that is taken after two failures. It is the last try before damping begins."""
+_SHARE_WHEN_DAMPED = 0.5
+"""The share that is taken of a step that damping has shortened already."""
 _FAILURES_TO_DAMP = 3
-"""With so many failures the damping is 1."""
+"""The number of failures at which damping begins, with a damping of 1."""
 _DAMPING_GROWTH = 4.0
 """Each further failure multiplies the damping by this."""
 _LEAST_RATE = 0.05
@@ -44,11 +48,9 @@ _QUADRATIC = 0.5
 """Over a step of this squared length, the gradient is nearly linear."""
 _NO_RESIDUAL_SHARE = 100 * tol.ROUNDING
 """A residual sum of squares that is no more than this share of the response's is only rounding error."""
-_NO_ENDING = np.inf
-"""This is what remains to go for a search that has no ending yet, so that any proposal is nearer."""
 
 Expand = Callable[[Indices, Array], Expansion]
-"""It takes the numbers of some resamples, and a Psi for each."""
+"""A function from the numbers of some resamples, and a Psi for each, to their expansions."""
 
 
 class LastExpansion(NamedTuple):
@@ -59,12 +61,17 @@ class LastExpansion(NamedTuple):
 
 
 LastExpansions = dict[int, LastExpansion]
-"""It has an entry for each search that converged, by the search's number."""
+"""The last expansion of each search that converged, by the search's number."""
 
 
-def search(
-    system: System, expand: Expand, squares: Array, starts: Array, tolerance: float
-) -> tuple[Optima, LastExpansions]:
+class Searched(NamedTuple):
+    """The results of `search`."""
+
+    optima: Optima
+    last_expansions: LastExpansions
+
+
+def search(system: System, expand: Expand, squares: Array, starts: Array, tolerance: float) -> Searched:
     """Search each resample from the Psi in its row of `starts`. `squares` is each one's sum of squared responses.
 
     A search stops when the squared length of what would remain after its next step is below `tolerance`.
@@ -85,13 +92,13 @@ class _Proposals:
     """The next step of each live search."""
 
     minima: Minima
-    """Where the step leads."""
+    """The minima of the approximations, to which the steps lead."""
     squared_length: Array
-    """About the squared length that the step would have without damping."""
+    """An estimate of the squared length that the step would have without damping."""
     remaining: Array
-    """An estimate of the squared length that will be left to go after it."""
+    """An estimate of the squared length that will be left to go after the step."""
     noise: Array
-    """The rounding error of the deviance."""
+    """The rounding error of the deviance, or NaN if there is no residual."""
     has_no_residual: Mask
 
 
@@ -109,20 +116,23 @@ class _Scoring:
         self.psi = starts.copy()
         """The last point that was accepted."""
         self.current = expand(self.live, starts)
-        """The expansion there."""
+        """The expansion of each live search at its last accepted point."""
         self.secants = np.zeros((n, k, k))
-        """What the recent steps show the expansions' Hessian to lack."""
+        """The correction that the recent steps show the expansions' Hessian to need."""
         self.failures = np.zeros(n, np.intp)
-        """It rises by 1 with each step that fails, and falls by 1 with each that does not."""
+        """A count that rises by 1 with each step that fails, and falls by 1 towards 0 with each that does not."""
         self.stalls = np.zeros(n, np.intp)
         """The number of steps in a row that have gained no more than rounding error."""
-        self.earlier_squared_length = np.full(n, np.inf)
-        """The squared length of the last step that was accepted. Before any, it makes every step seem to shrink."""
+        self.has_moved = np.zeros(n, dtype=bool)
+        """Whether each search has had a step accepted."""
+        self.earlier_squared_length = np.full(n, np.nan)
+        """The squared length of the last step that was accepted."""
 
         self.optima = no_optima(n, len(system.criterion.basis), k)
-        """The best ending so far."""
-        self.optima.deviance[:] = np.inf
-        self.optima.remaining[:] = _NO_ENDING
+        """Each search's best ending so far."""
+        self.has_ending = np.zeros(n, dtype=bool)
+        """Whether each search's row of `optima` holds an ending that still stands."""
+        self.optima.remaining[:] = np.inf
         self.optima.evaluations[:] = 1
         self.last_expansions: LastExpansions = {}
 
@@ -136,15 +146,16 @@ class _Scoring:
 
         # Steps shrink at about the rate of the coupling between the levels, unless they are seen to shrink more slowly.
         expected_ratio = np.minimum(current.coupling, 1) ** 2
-        observed_ratio = squared_length / self.earlier_squared_length[self.live]
+        ratio_to_earlier = squared_length / self.earlier_squared_length[self.live]
+        observed_ratio = np.where(self.has_moved[self.live], ratio_to_earlier, 0)
         slower_ratio = np.fmax(expected_ratio, observed_ratio)  # If one is NaN, this is the other.
         remaining = squared_length * np.clip(slower_ratio, _LEAST_RATE**2, 1)
 
         # The residual sum of squares is found by subtraction from the response's, so a small share has lost digits.
         residual_share = current.residual_squares / self.squares[self.live]
         has_no_residual = np.isnan(residual_share) | (residual_share <= _NO_RESIDUAL_SHARE)
-        safe_share = np.where(has_no_residual, 1, residual_share)
-        noise = tol.ROUNDING * (np.abs(current.deviance) + current.dof / safe_share)
+        known_share = np.where(has_no_residual, np.nan, residual_share)
+        noise = tol.ROUNDING * (np.abs(current.deviance) + current.dof / known_share)
         return _Proposals(minima, squared_length, remaining, noise, has_no_residual)
 
     def record(self, proposals: _Proposals) -> None:
@@ -152,7 +163,7 @@ class _Scoring:
         optima = self.optima
         live = self.live
         has_gone_lower = self.current.deviance < optima.deviance[live] - proposals.noise - tol.NO_GAIN
-        optima.remaining[live[has_gone_lower]] = _NO_ENDING  # The earlier ending was not the optimum after all.
+        self._drop_endings(live[has_gone_lower])  # An earlier ending was not the optimum after all.
 
         is_short = proposals.squared_length < tol.MOST_REMAINING
         promises_little = np.abs(proposals.minima.fall) < _SMALL_FALL + proposals.noise
@@ -163,7 +174,12 @@ class _Scoring:
 
         without_residual = live[proposals.has_no_residual]
         optima.codes[without_residual] = NO_RESIDUAL
-        optima.remaining[without_residual] = _NO_ENDING
+        self._drop_endings(without_residual)
+
+    def _drop_endings(self, rows: Indices) -> None:
+        """Withdraw the endings of these searches, after which nothing limits how far they have to go."""
+        self.has_ending[rows] = False
+        self.optima.remaining[rows] = np.inf
 
     def _keep(self, proposals: _Proposals, places: Indices) -> None:
         """Write the proposals at these places among the live searches to `optima`."""
@@ -171,6 +187,7 @@ class _Scoring:
         current = self.current
         minima = proposals.minima
         rows = self.live[places]
+        self.has_ending[rows] = True
         optima.beta[rows] = current.fixed_effects(self.system, minima)[places]
         optima.psi[rows] = minima.psi[places]
         optima.sigma[rows] = np.sqrt(minima.residual_squares / current.dof)[places]
@@ -183,7 +200,7 @@ class _Scoring:
     def unfinished(self, proposals: _Proposals, tolerance: float) -> Indices:
         """Give the places, among the live searches, of those that need another step and can take one."""
         remaining = self.optima.remaining[self.live]
-        has_ending = remaining != _NO_ENDING
+        has_ending = self.has_ending[self.live]
         has_stalled = self.stalls[self.live] >= _PATIENCE
         has_converged = (remaining < tolerance) | (has_stalled & has_ending)
         can_step = np.isfinite(proposals.minima.psi).all(axis=1) & ~proposals.has_no_residual
@@ -193,7 +210,7 @@ class _Scoring:
         """Keep only the searches at the places `going`, and move those whose step lowers the deviance enough."""
         live = self.live[going]
         failures = self.failures[live]
-        shares = _STEP_SHARES[np.minimum(failures, len(_STEP_SHARES) - 1)]
+        shares = _step_shares(failures)
         targets = proposals.minima.psi[going]
         trial_psi = targets + (1 - shares[:, None]) * (self.psi[live] - targets)
         trial = self.expand(live, trial_psi)
@@ -214,20 +231,31 @@ class _Scoring:
         moved = live[is_accepted]
         self.live = live
         self.current = trial
+        self.has_moved[moved] = True
         self.psi[moved] = trial_psi[is_accepted]
         self.earlier_squared_length[moved] = squared_length[is_accepted] + tol.TINY  # It will be a divisor.
         self.failures[live] = np.where(is_accepted, np.maximum(failures - 1, 0), failures + 1)
         self.stalls[live] = np.where(has_gained, 0, self.stalls[live] + 1)
         self.optima.evaluations[live] += 1
 
-    def results(self) -> tuple[Optima, LastExpansions]:
+    def results(self) -> Searched:
         """Give the endings, with NaN for the searches that have none, and the last expansions of the others."""
         optima = self.optima
-        is_lost = optima.remaining == _NO_ENDING
+        is_lost = ~self.has_ending
         for field in (optima.beta, optima.psi, optima.sigma, optima.deviance):
             field[is_lost] = np.nan
         optima.codes[is_lost & (optima.codes != NO_RESIDUAL)] = GAVE_UP
-        return optima, {row: last for row, last in self.last_expansions.items() if not is_lost[row]}
+        last_expansions = {row: last for row, last in self.last_expansions.items() if self.has_ending[row]}
+        return Searched(optima, last_expansions)
+
+
+def _step_shares(failures: Indices) -> Array:
+    """Give the share of its proposed step that each search takes, after its number of `failures`."""
+    shares = np.ones(len(failures))
+    shares[failures == 1] = _SHARE_AFTER_ONE_FAILURE
+    shares[failures == 2] = _SHARE_AFTER_TWO_FAILURES
+    shares[failures >= _FAILURES_TO_DAMP] = _SHARE_WHEN_DAMPED
+    return shares
 
 
 def _updated_secants(secants: Array, before: Expansion, rows: Indices, after: Expansion, is_usable: Mask) -> Array:

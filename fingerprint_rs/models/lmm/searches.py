@@ -24,7 +24,7 @@ from .blocked_kernels import System
 from .expansion import Expansion
 from .linear import as_endings
 from .optima import Optima, no_optima
-from .scoring import Expand, LastExpansions, search
+from .scoring import Expand, Searched, search
 
 _MOST_TRUSTED_COUPLING = 0.25
 """Above this coupling, as of a factor with few levels, the original fit distrusts the approximation."""
@@ -39,33 +39,34 @@ class _Known(NamedTuple):
     expansion: Expansion
 
 
-@dataclass
+@dataclass(frozen=True)
 class Searches:
     """The `NewtonSearch` of one batch. It remembers each resample's first optimum."""
 
     layout: Layout
     system: System
     expand: Expand
-    """It takes the numbers of some resamples and a Psi for each, and gives their expansions."""
+    """The function from the numbers of some resamples, and a Psi for each, to their expansions."""
     squares: Array
     """The sum of squares of each resample's response."""
     nanoseconds: float
     """The time that one expansion takes."""
     takes_short_cuts: bool
-    """If not, every start is searched in earnest."""
+    """Whether further starts may be tried on the approximation first. Otherwise every start is searched in earnest."""
     are_alike: bool
-    """All the resamples are the same data."""
+    """Whether all the resamples are the same data."""
     known: dict[int, _Known] = field(default_factory=dict)
+    """The first optimum of each resample that has one, by the resample's number. Searches add to it."""
 
     def __call__(self, rows: Indices, starts: States, tolerance: float, *, is_original_fit: bool) -> Endings:
         """Search each of `rows` from its own start, until less than `tolerance` remains."""
         if self.takes_short_cuts and tries_approximation_first(self.nanoseconds, is_original_fit=is_original_fit):
             optima = self._by_short_cut(rows, starts.psi.copy(), tolerance, is_original_fit=is_original_fit)
         else:
-            optima, _ = self._in_earnest(rows, starts.psi, tolerance)
+            optima = self._in_earnest(rows, starts.psi, tolerance).optima
         return as_endings(self.layout, optima)
 
-    def _in_earnest(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Optima, LastExpansions]:
+    def _in_earnest(self, rows: Indices, starts: Array, tolerance: float) -> Searched:
         """Search on the deviance itself, from a Psi for each of `rows`."""
 
         def expand(places: Indices, psi: Array) -> Expansion:
@@ -108,8 +109,8 @@ class Searches:
 
         left = np.flatnonzero(is_left)
         if len(left):
-            searched, _ = self._in_earnest(rows[left], starts[left], tolerance)
-            optima.put(left, searched)
+            searched = self._in_earnest(rows[left], starts[left], tolerance)
+            optima.put(left, searched.optima)
         return optima
 
     def _are_known(self, rows: Indices) -> Mask:
@@ -118,10 +119,10 @@ class Searches:
 
     def _search_and_remember(self, rows: Indices, starts: Array, tolerance: float) -> Optima:
         """Search some different resamples in earnest, and remember the optima of those that converge."""
-        optima, last_expansions = self._in_earnest(rows, starts, tolerance)
-        for place, last in last_expansions.items():  # It has only the searches that converged.
-            optimum = optima.take(np.array([place]))
+        searched = self._in_earnest(rows, starts, tolerance)
+        for place, last in searched.last_expansions.items():  # It has only the searches that converged.
+            optimum = searched.optima.take(np.array([place]))
             optimum.evaluations[:] = 0  # A later start that leads back to it costs no evaluation.
             expansion = rows_of(last.expansions, slice(last.row, last.row + 1))
             self.known[rows[place]] = _Known(optimum, expansion)
-        return optima
+        return searched.optima

@@ -34,8 +34,8 @@ from .shared_log_det import learn_log_det
 from .spans import factor_spans
 
 _MOST_ROUNDS = 3
-"""A guess is improved at most so many times."""
-_SETTLED = 0.05**2
+"""The most times that a guess is improved. One that is still moving by then reports the length of its last step."""
+_SHORT_STEP = 0.05**2
 """A guess stands after a step this short, in squared standard errors. Another would be about a twentieth of it."""
 
 
@@ -53,7 +53,7 @@ class _Guesses:
     """Each resample's guess at its optimum. The arrays are updated in place."""
 
     minima: Minima
-    """The minimum of each one's latest approximation."""
+    """The minimum of each resample's latest approximation."""
     deviance: Array
     log_det_rise: Array
     """The rise in the levels' own part of log det V, over all the steps from the centre."""
@@ -80,7 +80,7 @@ class SharedFactor:
         self.centre = original.psi[0]
         """The fit's Psi, with the tiny ridge that the factorisation has on its diagonal."""
         self.loadings = original.loadings
-        """1 x fixed effects x random effects. They tell how beta moves with Psi, whatever the response."""
+        """The loadings, as 1 x fixed effects x random effects. They tell how beta moves with Psi, for any response."""
         self.mover = ScoreMover(system, self.spans, factorisation, original.loadings[0])
         self.log_det = learn_log_det(system, layout.covariance, psi, factorisation.root, original, expand)
 
@@ -96,7 +96,7 @@ class SharedFactor:
             if not len(rows):
                 break
             self._improve(guesses, at_centre, rows)
-            rows = rows[guesses.minima.squared_length[rows] > _SETTLED]
+            rows = rows[guesses.minima.squared_length[rows] > _SHORT_STEP]
         return self._as_fingerprints(guesses, at_centre)
 
     def _at_centre(self, resamples: Resamples) -> _AtCentre:
@@ -119,17 +119,17 @@ class SharedFactor:
 
         tables = np.repeat(self.log_det.table, n, axis=0)
         self._put_scores(tables, scores)
-        residual_squares, precision = residual_scales(profiles)
+        residuals = residual_scales(profiles)
         between_levels = information - self._sums(tables).average
         approximation = Approximation(
             weights=self.log_det.weights,
             fisher=self.log_det.fisher,
             tables=tables,
             centres=np.tile(self.centre, (n, 1)),
-            residual_squares=residual_squares,
-            dof=residual_squares * precision,
+            residual_squares=residuals.squares,
+            dof=residuals.dof,
             tilts=np.zeros((n, k)),
-            links=self.log_det.remainder + 2 * precision[:, None, None] * between_levels,
+            links=self.log_det.remainder + 2 * residuals.precision[:, None, None] * between_levels,
         )
         return _AtCentre(profiles, scores, approximation)
 

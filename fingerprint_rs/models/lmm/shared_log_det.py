@@ -22,6 +22,7 @@ from ..mixed.covariance import Covariance
 from . import levels
 from .blocked_kernels import System
 from .expansion import Expansion
+from .roots import ROW
 from .spans import Span, factor_spans
 
 
@@ -30,12 +31,13 @@ class SharedLogDet:
     """The corrected levels. `weights`, `table` and `fisher` have a first axis of length 1."""
 
     weights: Array
+    """The levels' corrected weights, once for each of their effects."""
     table: Array
-    """[G s] for every level, laid out as `levels` describes. The scores s are those of the original response."""
+    """Every level's corrected information G and original score s, laid out as `levels` describes."""
     fisher: Array
     """The k x k Fisher information of these levels."""
     remainder: Array
-    """`fisher` less the exact Fisher information. It is the Hessian of the quadratic in phi."""
+    """The Hessian of the quadratic in phi, which is `fisher` less the exact Fisher information."""
     mean_information: Array
     """A block diagonal matrix like Psi, with each factor's mean G before the correction."""
 
@@ -78,10 +80,11 @@ def _information_ratio(span: Span, system: System, root: Array, original: Expans
     The levels' Fisher information F grows in proportion to it. So it is the mean eigenvalue of F^-1 times the exact
     information, in that factor's entries of Psi, unless that is too large to be possible.
     """
-    entry_rows, _ = system.entries.T
+    entry_rows = system.entries[:, ROW]
     is_in_factor = (span.slots.start <= entry_rows) & (entry_rows < span.slots.stop)
     block = np.ix_(is_in_factor, is_in_factor)
-    ratios, *_ = np.linalg.lstsq(original.fisher[0][block], exact_fisher[block], rcond=tol.RANK)
+    (levels_fisher,) = original.fisher
+    ratios, _, _, _ = np.linalg.lstsq(levels_fisher[block], exact_fisher[block], rcond=tol.RANK)
     mean_ratio = np.diag(ratios).mean()
 
     # No level may know its effects better than Psi allows, so the eigenvalues of root' G root must stay below 1.

@@ -34,9 +34,9 @@ from .one_factor import OneFactorDeviance
 from .spans import Span, factor_shapes, factor_spans
 
 _TRUTHS_OF_A_DRAW = 4
-"""About so many truths share one draw of the noise."""
+"""The usual number of truths that share one draw of the noise."""
 
-# Rough costs, in nanoseconds. A product with a sparse matrix takes about 1 for each of its entries.
+# These are rough costs, in nanoseconds. A product with a sparse matrix takes about 1 for each of its entries.
 _PER_NORMAL_NUMBER = 8
 _PER_ENTRY_OF_X = 0.25
 _PER_RANDOM_EFFECT = 20
@@ -53,11 +53,21 @@ class _Noise:
     """What matters of some resamples' noise e. The resample is the last axis of each array."""
 
     scores: Array
-    """Z'Pe."""
+    """The scores Z'Pe of the noise alone."""
     fixed: Array
     """The estimate of beta from e alone, whitened so that its covariance is I."""
     squares: Array
-    """e'Pe."""
+    """The residual sum of squares e'Pe of the noise alone."""
+
+
+@dataclass(frozen=True)
+class _Shrinking:
+    """A way to multiply vectors by Lambda A^-1 Lambda'."""
+
+    steps: list[Transform]
+    """The products that are applied in turn."""
+    nanoseconds: float
+    """The time that all the steps take for one vector."""
 
 
 class LinearScores(SimulatedScores):
@@ -70,63 +80,63 @@ class LinearScores(SimulatedScores):
         self.data = data
         self.layout = deviance.layout
         self.root = deviance.layout.roots(point[None])[0]
-        """Lambda, for one level of every factor."""
+        """The Cholesky factor Lambda, for one level of every factor."""
         self.spans = factor_spans(factor_shapes(data))
         self.dof = len(data.y) - p if deviance.reml else len(data.y)
 
         self.design = _fewest_rows(deviance) if len(data.factors) == 1 else data
         """The rows for which noise is drawn. They have the same cross-products of [Z X] as the data."""
         self.n_spared_rows = len(data.y) - len(self.design.y)
-        """The noise of so many further rows adds only to the sum of squares."""
+        """The number of rows that `design` lacks. Their noise adds only to the sum of squares."""
         self.zt = self.design.random_design().T.tocsr()
-        """Z', for those rows."""
+        """The transposed design Z', for the rows of `design`."""
         self.gram = (self.zt @ self.zt.T).tocsr()
-        """Z'Z."""
-        self.shrinking_steps, shrinking_nanoseconds = self._plan_shrinking(deviance)
+        """The cross-products Z'Z."""
+        self.shrinking = self._plan_shrinking(deviance)
         self.information = None
-        """Z'V^-1 Z. It is held only for one factor, where it is as sparse as Z'Z."""
+        """The matrix Z'V^-1 Z if there is one factor, where it is as sparse as Z'Z. Otherwise it is None."""
         if len(self.spans) == 1:
             self.information = self.gram - self.gram @ self._shrink(self.gram)
 
         zx = self.zt @ self.design.x
         self.shrunk_zx = self._shrink(zx)
-        fixed_information = self.design.x.T @ self.design.x - zx.T @ self.shrunk_zx  # X'V^-1 X.
+        fixed_information = self.design.x.T @ self.design.x - zx.T @ self.shrunk_zx  # This is X'V^-1 X.
         self.whitening = np.linalg.inv(np.linalg.cholesky(fixed_information))
         self.loadings = (zx - self.gram @ self.shrunk_zx) @ self.whitening.T
         """The B for which Z'PZ = Z'V^-1 Z - BB'."""
 
         n_rows = len(self.design.y)
         n_effects = self.gram.shape[0]
-        self.n_uniforms = n_rows + n_effects + 1
-        self.cost = self._cost_of_a_truth(shrinking_nanoseconds)
+        self.n_uniforms = n_rows + n_effects + 1  # One is for the spared rows' sum of squares.
+        self.cost = self._cost_of_a_truth()
 
-    def _cost_of_a_truth(self, shrinking_nanoseconds: float) -> Cost:
+    def _cost_of_a_truth(self) -> Cost:
         """Estimate the time for one resample at one truth, with its share of drawing the noise."""
         n_rows, p = self.design.x.shape
         n_effects = self.gram.shape[0]
         drawing = n_rows * (_PER_NORMAL_NUMBER + _PER_ENTRY_OF_X * p) + self.zt.nnz
-        nanoseconds = drawing / _TRUTHS_OF_A_DRAW + shrinking_nanoseconds + self.gram.nnz
+        nanoseconds = drawing / _TRUTHS_OF_A_DRAW + self.shrinking.nanoseconds + self.gram.nnz
         return Cost(nanoseconds + _PER_RANDOM_EFFECT * n_effects + _PER_TRUTH, compiled=True)
 
-    def _plan_shrinking(self, deviance: Deviance) -> tuple[list[Transform], float]:
-        """Give the products that `_shrink` applies in turn, and their nanoseconds for each vector.
+    def _plan_shrinking(self, deviance: Deviance) -> _Shrinking:
+        """Choose the products that `_shrink` applies.
 
         For nested factors, Lambda A^-1 Lambda' is half' half, for a sparse `half`. Others need a Cholesky factor of A.
         """
         from scipy import sparse
 
         blocks = [sparse.kron(sparse.eye(span.n_levels), self.root[span.slots, span.slots]) for span in self.spans]
-        whole_root = sparse.block_diag(blocks, format="csr")  # Lambda, for all the levels.
+        whole_root = sparse.block_diag(blocks, format="csr")  # This is Lambda for all the levels.
         if are_nested(self.data):
             half = _inverse_root(whole_root.T @ self.gram @ whole_root, self.spans) @ whole_root.T
-            return [half.tocsr().dot, half.T.tocsr().dot], 2.0 * half.nnz
+            return _Shrinking([half.tocsr().dot, half.T.tocsr().dot], nanoseconds=2.0 * half.nnz)
         blocked = _computed_by(BlockedDeviance, deviance)
         steps = [whole_root.T.tocsr().dot, blocked.solver(self.root), whole_root.dot]
-        return steps, _PER_ENTRY_OF_BLOCKED_FACTOR * len(blocked.system.products)
+        return _Shrinking(steps, nanoseconds=_PER_ENTRY_OF_BLOCKED_FACTOR * len(blocked.system.products))
 
     def _shrink(self, vectors: Array) -> Array:
         """Multiply each column by Lambda A^-1 Lambda', which takes Z'y to the random effects' modes."""
-        for step in self.shrinking_steps:
+        for step in self.shrinking.steps:
             vectors = step(vectors)
         return vectors
 
@@ -173,7 +183,7 @@ class LinearScores(SimulatedScores):
         spherical = dense(normals[:, n_rows:].T)
         squares = np.einsum("ni,ni->n", errors, errors)
         if self.n_spared_rows > 0:
-            squares += 2 * gammaincinv(self.n_spared_rows / 2, for_spared_rows)  # The chi-squared quantile.
+            squares += 2 * gammaincinv(self.n_spared_rows / 2, for_spared_rows)  # This is chi-squared.
         noise = self._reduced_noise(self.zt @ errors.T, (errors @ self.design.x).T, squares)
         return partial(self._scores, noise, spherical)
 
@@ -189,7 +199,7 @@ class LinearScores(SimulatedScores):
         squares = _column_products(effects, scores) + _column_products(effects, noise_scores) + noise.squares[places]
 
         whitened_errors = fixed + noise.fixed[:, places]
-        beta_errors = whitened_errors.T @ self.whitening @ self.layout.fixed.basis.T  # In units of the true sigma.
+        beta_errors = whitened_errors.T @ self.whitening @ self.layout.fixed.basis.T  # Their unit is sigma.
         beta = truths.coefficients + truths.sigma[:, None] * beta_errors
         sigma = truths.sigma * np.sqrt(squares / self.dof)
         return Scores(self._gradient(scores, squares), Profiled(beta, sigma))
@@ -245,12 +255,14 @@ def _fewest_rows(deviance: Deviance) -> Scaled:
     p = deviance.layout.fixed.size
     n_clusters = len(reduced.within)
 
-    without_response = reduced.between[:, :, : q + p]  # Chunks of clusters x q x columns x the clusters of a chunk.
+    # `between` is chunks of clusters x q x columns x the clusters of a chunk.
+    without_response = reduced.between[:, :, : q + p]
     stored_rows = np.moveaxis(without_response, 3, 1).reshape(-1, q + p)
     between_rows = stored_rows[: q * n_clusters]  # The chunks may have spare room at the end.
     codes = np.repeat(np.arange(n_clusters), q)
-    is_first_of_cluster = np.arange(len(between_rows)) % q == 0  # Those stay, so that every level is present.
-    is_kept = (np.abs(between_rows).max(axis=1) > tol.RANK) | is_first_of_cluster
+    is_kept = np.abs(between_rows).max(axis=1) > tol.RANK
+    first_rows = q * np.arange(n_clusters)
+    is_kept[first_rows] = True  # Each cluster keeps a row, so that every level is present.
 
     within_sum = np.zeros((p + 1, p + 1))
     within_sum[np.tril_indices(p + 1)] = reduced.within.sum(axis=0)
@@ -282,7 +294,7 @@ def _inverse_root(products: Sparse, spans: list[Span]) -> Sparse:
     identity = sparse.eye(n, format="csr")
     matrix = identity + products
     elimination = identity
-    remaining = np.ones(n)  # It is 0 at the places that have been eliminated.
+    remaining = np.ones(n)  # This is the diagonal of the projection on the places that are not yet eliminated.
     for places in places_of_effects[:-1]:  # The last has nothing left to be eliminated from.
         remaining[places] = 0
         reciprocals = np.zeros(n)

@@ -19,11 +19,11 @@ class Span:
     q: int
     n_levels: int
     slots: slice
-    """Its q rows of Psi."""
+    """The factor's q rows of Psi."""
     effects: slice
-    """Its q n places in a vector over all the random effects."""
+    """The factor's q n places in a vector over all the random effects."""
     cells: slice
-    """Its q (q + 1) n places in a table, which holds each level's q x q information G and then its score s."""
+    """The factor's q (q + 1) n places in a table, which holds each level's q x q information G and its score s."""
 
     def information(self, tables: Array) -> Array:
         """Give a view of this factor's G in some tables, as tables x q x q x levels."""

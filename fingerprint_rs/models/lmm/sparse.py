@@ -8,6 +8,7 @@ The random effects are Lambda u, where u is called *spherical*. The response has
 """
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ..mixed.deviance import BatchDeviance, Values
 from ..mixed.fingerprints import ClusterTerms
 from ..mixed.states import States
 from . import sparse_kernels
-from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
+from .linear import BestEffects, LinearDeviance, as_values, cluster_products, gaussian_terms
 from .pattern import Pattern, analyse
 from .resamples import Resamples
 from .sparse_kernels import Evaluations
@@ -27,15 +28,15 @@ _LEAST_ROOT = 1e-5
 """The gradient divides by Lambda's diagonal, which is kept this far from 0. Its square is far below any variance that
 counts."""
 
-# The rough cost of an evaluation, in nanoseconds. A column of L has one random effect, and [X y] has r columns.
+# These give an evaluation's rough cost, in nanoseconds. A column of L has one random effect, and [X y] has r columns.
 _PER_EVALUATION = 2000
 _PER_COLUMN = 15
 _PER_CROSS_PRODUCT = 0.2
-"""Each column of L adds to the r x r cross-products."""
+"""The time for one column of L to add to one of the r x r cross-products."""
 _PER_SOLVED_ENTRY = 2
-"""Each entry of L is used in solving for each of the r columns."""
+"""The time that one entry of L takes in solving for one of the r columns."""
 _PER_PAIR_OF_ENTRIES = 0.5
-"""Factorising and inverting combine each pair of entries in a column of L."""
+"""The time that factorising and inverting spend on one pair of entries in a column of L."""
 
 
 class SparseDeviance(LinearDeviance):
@@ -47,19 +48,19 @@ class SparseDeviance(LinearDeviance):
         return analyse(self.data, self.layout)
 
     @cached_property
-    def _z(self) -> np.ndarray:
+    def _z(self) -> Any:
         """Give Z, as a sparse matrix."""
         return self.data.random_design()
 
     @cached_property
-    def _crossed(self) -> Array:
+    def _xy_z(self) -> Array:
         """Give [X y]'Z."""
         return dense(np.vstack([self.data.x.T, self.data.y]) @ self._z)
 
     @property
     def _zy(self) -> Array:
         """Give Z'y for the original response. In [X y]'Z, its row follows those of the fixed effects."""
-        return self._crossed[self.layout.fixed.size]
+        return self._xy_z[self.layout.fixed.size]
 
     @cached_property
     def cost(self) -> Cost:
@@ -91,7 +92,9 @@ class SparseDeviance(LinearDeviance):
 
     def _evaluate(self, resamples: Resamples, rows: Indices, roots: Array, *, with_modes: bool) -> Evaluations:
         """Evaluate each of these `rows` of the resamples at its own Lambda in `roots`."""
-        return sparse_kernels.evaluate(self.pattern, self._crossed, self.criterion, resamples, rows, roots, with_modes)
+        return sparse_kernels.evaluate(
+            self.pattern, self._xy_z, self.criterion, resamples, rows, roots, with_modes=with_modes
+        )
 
     def _roots(self, points: Array) -> Array:
         """Give Lambda at each point, with any diagonal entry that is nearly 0 or NaN set to a small number."""
@@ -110,8 +113,8 @@ class SparseDeviance(LinearDeviance):
         pattern = self.pattern
         root = dense(self.layout.covariance.root(state.psi[0]))
         ldl = np.empty(len(pattern.rows))
-        solved = np.empty_like(self._crossed)
-        sparse_kernels.eliminate(pattern, self._crossed, self._zy, root, ldl, solved)
+        solved = np.empty_like(self._xy_z)
+        sparse_kernels.eliminate(pattern, self._xy_z, self._zy, root, ldl, solved)
 
         n_effects = len(pattern.clusters)
         pivots = ldl[pattern.starts[:n_effects]]  # Each column is stored with its entry of D first.
@@ -121,11 +124,11 @@ class SparseDeviance(LinearDeviance):
         products = self.products - cluster_products((solved / pivots).T, solved.T, clusters, n_clusters)
         return partial(gaussian_terms, log_dets, products, self.sizes)
 
-    def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
+    def best_effects(self, responses: Array, points: Array) -> BestEffects:
         """Give the conditional modes of u, and beta, for each response at its own point.
 
         Beta is in the user's units, less that of the fit without random effects.
         """
         resamples = self._resamples(np.ones((1, len(self.sizes))), responses)
         evaluations = self._evaluate(resamples, np.arange(len(points)), self._roots(points), with_modes=True)
-        return evaluations.modes, evaluations.profiles.beta
+        return BestEffects(evaluations.modes, evaluations.profiles.beta)

@@ -39,28 +39,31 @@ class Evaluations(NamedTuple):
     profiles: Profiles
     gradient_sums: Array
     """The sum in the formula for the gradient, as a symmetric matrix of Lambda's size."""
+    has_modes: bool
+    """Whether the modes were asked for. No room is made for them otherwise."""
     modes: Array
-    """The conditional modes of Lambda^-1 times the random effects. It has no rows unless they were asked for."""
+    """The conditional modes of Lambda^-1 times the random effects."""
 
 
 @summing_kernel
 def evaluate(
     pattern: Pattern,
-    crossed: Array,
+    xy_z: Array,
     criterion: Criterion,
     resamples: Resamples,
     rows: Indices,
     roots: Array,
     with_modes: bool,
 ) -> Evaluations:
-    """Evaluate each of these `rows` of the resamples at its own Lambda in `roots`. `crossed` is [X y]'Z."""
-    r, m = crossed.shape
+    """Evaluate each of these `rows` of the resamples at its own Lambda in `roots`. `xy_z` is [X y]'Z."""
+    r, m = xy_z.shape
     n_fixed = r - 1
     response = n_fixed  # Its row follows those of the fixed effects.
     totals = resamples.totals
     profiles = no_profiles(len(rows), n_fixed)
     gradient_sums = np.zeros_like(roots)
-    modes = np.empty((len(rows) if with_modes else 0, m))
+    n_with_modes = len(rows) if with_modes else 0
+    modes = np.empty((n_with_modes, m))
     ldl = np.empty(len(pattern.rows))
     inverse = np.empty(len(pattern.rows))
     solved = np.empty((r, m))
@@ -69,7 +72,7 @@ def evaluate(
     scratch = np.empty(m)
     first_counted = 0 if criterion.reml else response  # The first i whose c_i is not 0.
     for place, row in enumerate(rows):
-        eliminate(pattern, crossed, row_for(resamples.zy, row), roots[place], ldl, solved)
+        eliminate(pattern, xy_z, row_for(resamples.zy, row), roots[place], ldl, solved)
         cluster_weights = row_for(resamples.weights, row)
         log_det = _read_pivots(pattern.starts, pattern.clusters, ldl, cluster_weights, weights, reciprocals)
         c = _weighted_c(totals.products[row], solved, weights, reciprocals)
@@ -82,16 +85,16 @@ def evaluate(
         if with_modes:
             for j in range(m):  # `_add_gradient_sum` has left the modes over sigma in the response's row.
                 modes[place, j] = solved[response, j] * sigma
-    return Evaluations(profiles, gradient_sums, modes)
+    return Evaluations(profiles, gradient_sums, has_modes=with_modes, modes=modes)
 
 
 @kernel
-def eliminate(pattern: Pattern, crossed: Array, zy: Array, root: Array, ldl: Array, solved: Array) -> None:
+def eliminate(pattern: Pattern, xy_z: Array, zy: Array, root: Array, ldl: Array, solved: Array) -> None:
     """Write D and L to `ldl`, and the r x m matrix (L^-1 B)' to `solved`.
 
-    `crossed` is [X y]'Z, but `zy` is used in place of its last row.
+    `xy_z` is [X y]'Z, but `zy` is used in place of its last row.
     """
-    r, m = crossed.shape
+    r, m = xy_z.shape
     response = r - 1
     terms = pattern.terms
     below = pattern.below
@@ -108,11 +111,11 @@ def eliminate(pattern: Pattern, crossed: Array, zy: Array, root: Array, ldl: Arr
     fill(solved, 0.0)
     multiples = np.empty(m)
     for shift in range(pattern.widest):  # Lambda' gives each effect a part of the later ones at its level.
-        for j in range(m - shift):
+        for j in range(m - shift):  # Lambda is 0 between levels. Storing that lets the sum below vectorise.
             slot = pattern.slots[j]
             multiples[j] = root[slot + np.uint32(shift), slot] if shift < pattern.rest[j] else 0.0
         for i in range(r):
-            source = zy[shift:] if i == response else crossed[i, shift:]
+            source = zy[shift:] if i == response else xy_z[i, shift:]
             for j in range(len(source)):
                 solved[i, j] += multiples[j] * source[j]
     for i in range(r):  # Forward substitution.
@@ -125,7 +128,7 @@ def _read_pivots(
     starts: Places, clusters: Places, ldl: Array, cluster_weights: Array, weights: Array, reciprocals: Array
 ) -> float:
     """Write each random effect's weight w to `weights` and its 1 / D to `reciprocals`, and return sum w log D."""
-    for j in range(len(weights)):  # Gathering first lets the next loop vectorise.
+    for j in range(len(weights)):  # Gathering D into `reciprocals` first lets the next loop vectorise.
         weights[j] = cluster_weights[clusters[j]]
         reciprocals[j] = ldl[starts[j]]
     log_det = 0.0
