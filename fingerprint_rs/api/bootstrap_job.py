@@ -152,7 +152,7 @@ class BootstrapJob:
         tolerance = _STATISTIC_ERROR if is_statistic else SEARCH_ERROR
         with one_blas_thread():
             is_same = reproduced(journal, problem, plan.draws, tolerance)
-        if is_same.all():
+        if is_same is None or is_same.all():
             return journal
 
         finding = f"{np.sum(~is_same)} of {len(is_same)} resamples that were done again came out differently"

@@ -200,7 +200,7 @@ class Calibration:
         except Unsuited:
             self._n_other_evaluations += run.n_evaluations  # The run is dropped, but its work was done.
             raise
-        run.verify(Goal.of_any_predictions(len(problem.estimate)))  # Each interval verifies what it needs.
+        run.verify(Goal.of_any_predictions())  # Each interval verifies what it needs.
         return Solutions(problem, run)
 
     def _inversion(self) -> Inversion:

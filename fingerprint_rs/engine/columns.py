@@ -5,13 +5,14 @@ the rows are a whole distribution with those probabilities, and not a sample fro
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, tolerances as tol
+from ..core import Array, Indices, tolerances as tol
 
 Probabilities = Sequence[float] | Array
-"""Where to take quantiles: a sequence that serves every statistic, or a table with a column for each statistic."""
+"""The levels of some quantiles: a sequence that serves every statistic, or a table with a column for each."""
 
 
 def probability_table(probabilities: Probabilities) -> Array:
@@ -44,6 +45,13 @@ def _weighted_quantiles(values: Array, probabilities: Array, weights: Array) -> 
     return np.take_along_axis(values, rows, axis=0)
 
 
+class ProbabilityRange(NamedTuple):
+    """The least and the greatest probability at which each column's quantile has some value."""
+
+    least: Array
+    greatest: Array
+
+
 class Ordered:
     """Columns that are sorted once, to be asked many times. Missing values come last."""
 
@@ -57,19 +65,25 @@ class Ordered:
         last_row = np.maximum(self.counts - 1, 0)
         return between_rows(self.values, probabilities * last_row)
 
-    def probabilities(self, thresholds: Array) -> Array:
-        """Return the probabilities at which each column's quantile is its threshold, as (least, greatest) x columns.
+    def probabilities(self, thresholds: Array) -> ProbabilityRange:
+        """Return the least and the greatest probability at which each column's quantile is its threshold.
 
         The two differ where several values equal the threshold. Beyond all the values, both are 0 or 1.
         """
         n_below = np.sum(self.values < thresholds, axis=0)
         n_up_to = np.sum(self.values <= thresholds, axis=0)
-        n_before = np.array([n_below, n_up_to])
+        return ProbabilityRange(
+            least=self._probability_after(n_below, thresholds), greatest=self._probability_after(n_up_to, thresholds)
+        )
+
+    def _probability_after(self, n_before: Indices, thresholds: Array) -> Array:
+        """Return the probability of each column's threshold, when it is placed after `n_before` of the values."""
+        columns = np.arange(self.values.shape[1])
         last_row = np.maximum(self.counts - 1, 0)
-        before = np.take_along_axis(self.values, np.clip(n_before - 1, 0, last_row), axis=0)
-        after = np.take_along_axis(self.values, np.clip(n_before, 0, last_row), axis=0)
+        before = self.values[np.clip(n_before - 1, 0, last_row), columns]
+        after = self.values[np.clip(n_before, 0, last_row), columns]
         with np.errstate(invalid="ignore", divide="ignore"):
-            # How far the threshold is from one neighbour to the other. Where that is undefined, it is at the later.
+            # The threshold is this far from one neighbour to the other. Where that is undefined, it is at the later.
             fraction = np.nan_to_num((thresholds - before) / (after - before), nan=1.0)
         is_below_all = n_before == 0
         is_above_all = n_before > last_row
@@ -103,11 +117,18 @@ def standard_deviations(values: Array, weights: Array | None = None) -> Array:
     counts = np.isfinite(values).sum(axis=0)
     variances = means((values - means(values, weights)) ** 2, weights)
     if weights is None:
-        variances *= counts / np.maximum(counts - 1, 1)  # Bessel's correction, for a sample.
+        variances *= counts / np.maximum(counts - 1, 1)  # A sample needs Bessel's correction.
     return np.sqrt(np.where(counts > 1, variances, np.nan))
 
 
-def shares_below(values: Array, thresholds: Array, weights: Array | None = None) -> tuple[Array, Array]:
+class Shares(NamedTuple):
+    """The share of each column's values that are below a threshold, and the share that are tied with it."""
+
+    below: Array
+    tied: Array
+
+
+def shares_below(values: Array, thresholds: Array, weights: Array | None = None) -> Shares:
     """Return the share of each column that is below its threshold, and the share that equals it to within rounding."""
     with np.errstate(invalid="ignore"):
         tied = np.isclose(values, thresholds, rtol=tol.TIE, atol=0)
@@ -116,4 +137,4 @@ def shares_below(values: Array, thresholds: Array, weights: Array | None = None)
     # A share is the mean of an indicator, over the values that are present.
     share_below = means(np.where(missing, np.nan, below), weights)
     share_tied = means(np.where(missing, np.nan, tied), weights)
-    return share_below, share_tied
+    return Shares(below=share_below, tied=share_tied)

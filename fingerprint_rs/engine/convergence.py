@@ -25,20 +25,21 @@ class CurvatureRange(NamedTuple):
 
 
 TYPICAL = CurvatureRange(least=0.4, greatest=2.5)
-"""A search that ends with a curvature outside these is repeated from other starts."""
+"""The usual range of curvatures. A search that ends outside it is repeated from other starts."""
 FAR = 8.0
-"""Standard errors from the original optimum, beyond which a small slope may be that of a plateau."""
+"""The distance from the original optimum, in standard errors, beyond which a small slope may be that of a plateau."""
 BETTER = 5e-7
-"""In log-likelihood. By this much another optimum must lead to replace the first."""
+"""The lead in log-likelihood that another optimum needs by default, to replace the first."""
 WITHIN_REACH = 15.0
-"""In log-likelihood. An optimum that lags by less may lead in another resample, and so counts as a second mode."""
+"""The lag in log-likelihood below which an optimum may lead in another resample, and so counts as a second mode."""
 
-_DISTINCT = 5e-3  # In log-likelihood. Two optima that differ by less may be relabellings of the same fit.
+_DISTINCT = 5e-3  # Two optima whose log-likelihoods differ by less than this may be relabellings of the same fit.
 _LAG_DEVIATIONS = 5  # An optimum is also within reach if it lags by this many times what the lag varies by.
-_FEW_SEARCHES = 128  # A batch of further searches may hold this many, however small the first batch was.
+_FEW_SEARCHES = 128  # A batch of further searches may hold this many searches, however small the first batch was.
 # A search from twice as far out has stayed there if it ends over this many times as far out as the first.
 _STAYED_OUT = 1.5
-_CAME_BACK = 1  # Standard errors. It has come back if it ends within this of the first.
+# A search from twice as far out has come back if it ends within this many standard errors of the first.
+_CAME_BACK = 1
 
 
 @dataclass(frozen=True)
@@ -46,16 +47,16 @@ class LocalOptima:
     """Where some searches stopped. Each array has a row for each search, and may be changed in place."""
 
     points: Array
-    """In the model's own coordinates. NaN in one that the resample does not determine."""
+    """Where each search stopped, in the model's own coordinates. One that the resample does not determine is NaN."""
     values: Array
     """The negative log-likelihood, on a scale where it rises by a half over one standard error."""
     remaining: Array
-    """The squared length of the step still to go, in standard errors. Infinite if the search gave up."""
+    """The squared length of the step still to go, in standard errors. It is infinite if the search gave up."""
     on_bound: Mask
     doubtful: Mask
-    """The model knows that another start may do better than such a point."""
+    """Whether the model knows that another start may do better than each point."""
     faults: Status
-    """`OK`, or the failure that says why there is no optimum there."""
+    """The failure that says why there is no optimum at each point, or `OK` if none is known."""
     evaluations: Indices
 
     @property
@@ -105,19 +106,20 @@ class Restarts:
     centre: Array
     """The original optimum."""
     spread: Array
-    """About a standard error. It is infinite for a coordinate that is profiled out."""
+    """Each coordinate's rough standard error. One that is profiled out may go anywhere, so its own is infinite."""
     other_starts: Array
+    """The starts of the further searches, with a row for each."""
     multistart: bool
     """Whether every resample is searched from the other starts, and not only those in doubt."""
     lead: float = BETTER
-    """In log-likelihood. By this much another optimum must lead to replace the first."""
+    """The lead in log-likelihood that another optimum needs, to replace the first."""
 
     def distances(self, points: Array) -> Array:
         """Return each point's largest distance from the centre in a coordinate, in standard errors, ignoring NaN."""
         return np.fmax.reduce(np.abs(points - self.centre) / self.spread, axis=1, initial=0)
 
 
-def are_modes(first: Array | float, other: Array, n_units: int = 0) -> Mask:
+def are_modes(first: Array | float, other: Array, n_units: int | None = None) -> Mask:
     """Tell whether optima with these values are two modes, of which the `other` leads or could in another resample.
 
     From one resample to the next, the lag between them varies by about the root of the number of units, which are
@@ -125,13 +127,20 @@ def are_modes(first: Array | float, other: Array, n_units: int = 0) -> Mask:
     """
     with np.errstate(invalid="ignore"):
         lag = other - first
-    reach = WITHIN_REACH + _LAG_DEVIATIONS * np.sqrt(n_units)
-    return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < reach)
+    largest_lag = WITHIN_REACH
+    if n_units is not None:
+        largest_lag += _LAG_DEVIATIONS * np.sqrt(n_units)
+    return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < largest_lag)
 
 
-def best_optima(
-    optima: LocalOptima, again: Descend, restarts: Restarts, rival: Descend | None = None
-) -> tuple[LocalOptima, Mask]:
+class BestOptima(NamedTuple):
+    """The best optimum that was found for each resample of a batch, and whether it showed a second mode."""
+
+    optima: LocalOptima
+    second_mode: Mask
+
+
+def best_optima(optima: LocalOptima, again: Descend, restarts: Restarts, rival: Descend | None = None) -> BestOptima:
     """Improve on the first searches of a batch, in place. Return them, and which resamples showed a second mode.
 
     A search that ended far out is tested for having run away. Each one in doubt is then repeated from the other starts.
@@ -142,10 +151,13 @@ def best_optima(
     far = restarts.distances(optima.points) > FAR
     _check_far_optima(optima, np.flatnonzero(far), np.arange(n_resamples), again, restarts)
 
-    in_doubt = np.flatnonzero(restarts.multistart | optima.doubtful | far | ~optima.converged)
+    if restarts.multistart:
+        in_doubt = np.arange(n_resamples)
+    else:
+        in_doubt = np.flatnonzero(optima.doubtful | far | ~optima.converged)
     second_mode = np.zeros(n_resamples, dtype=bool)
     if not len(in_doubt):
-        return optima, second_mode
+        return BestOptima(optima, second_mode)
     descend = again if rival is None else rival
     # Several starts share a call, as long as that makes no batch much larger than this one.
     starts_at_once = max(n_resamples, _FEW_SEARCHES) // len(in_doubt)
@@ -154,7 +166,7 @@ def best_optima(
         rivals = descend(np.tile(in_doubt, len(starts)), np.repeat(starts, len(in_doubt), axis=0))
         showed_second_mode = _keep_best(optima, in_doubt, rivals, again, restarts)
         second_mode[in_doubt] |= showed_second_mode
-    return optima, second_mode
+    return BestOptima(optima, second_mode)
 
 
 def _keep_best(optima: LocalOptima, rows: Indices, rivals: LocalOptima, again: Descend, restarts: Restarts) -> Mask:
@@ -163,7 +175,8 @@ def _keep_best(optima: LocalOptima, rows: Indices, rivals: LocalOptima, again: D
     `rivals` holds a search of each of the rows from one start, then a search of each from the next start, and so on.
     """
     n_rows = len(rows)
-    resamples = np.resize(rows, len(rivals.values))  # The one that each rival searched.
+    n_starts = len(rivals.values) // n_rows
+    resamples = np.tile(rows, n_starts)  # These are the resamples that the rivals searched, in their order.
     values_to_beat = np.where(optima.converged, optima.values, np.inf)[resamples]
     leading = rivals.values < values_to_beat - restarts.lead
     if leading.any():
@@ -172,7 +185,7 @@ def _keep_best(optima: LocalOptima, rows: Indices, rivals: LocalOptima, again: D
     converged = rivals.converged
     leading &= converged
     if leading.any():
-        leading_values = np.where(leading, rivals.values, np.inf).reshape(-1, n_rows)  # Starts x rows.
+        leading_values = np.where(leading, rivals.values, np.inf).reshape(n_starts, n_rows)
         best_start = leading_values.argmin(axis=0)
         best_rivals = best_start * n_rows + np.arange(n_rows)
         winners = best_rivals[leading[best_rivals]]
@@ -180,9 +193,9 @@ def _keep_best(optima: LocalOptima, rows: Indices, rivals: LocalOptima, again: D
         optima.put_ends(bettered, rivals, winners)
         optima.doubtful[bettered] = rivals.doubtful[winners]
         optima.faults[bettered] = rivals.faults[winners]
-    optima.evaluations[rows] += rivals.evaluations.reshape(-1, n_rows).sum(axis=0)
+    optima.evaluations[rows] += rivals.evaluations.reshape(n_starts, n_rows).sum(axis=0)
     at_second_mode = converged & are_modes(values_to_beat, rivals.values)
-    return np.asarray(at_second_mode.reshape(-1, n_rows).any(axis=0))
+    return np.asarray(at_second_mode.reshape(n_starts, n_rows).any(axis=0))
 
 
 def _check_far_optima(
@@ -208,6 +221,7 @@ def _check_far_optima(
 
     # After so long a way, a search may misjudge the curvature and stop a little short. Then the second is the nearer.
     moves_from_first = repeats.points - points
+    # Each move is laid off from the centre, so that it is measured in the same coordinates as every other distance.
     distances_from_first = restarts.distances(moves_from_first + restarts.centre)
     did_better = repeats.converged & (repeats.values < optima.values[far] - restarts.lead)
     nearer = np.flatnonzero((distances_from_first < _CAME_BACK) & did_better)

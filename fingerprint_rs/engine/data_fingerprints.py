@@ -32,7 +32,7 @@ def check_fingerprint(fingerprint: object) -> None:
 
 def read_fingerprint(fingerprint: FingerprintOption, job: Job) -> int | Fingerprinter:
     """Turn a value of `fingerprint=` into an order of derivatives, or into a fingerprinter of the data."""
-    if isinstance(fingerprint, str):
+    if isinstance(fingerprint, str):  # The one name that `check_fingerprint` allows is "moments".
         return _data_fingerprinter(moments, job)
     if callable(fingerprint):
         return _data_fingerprinter(fingerprint, job)
@@ -42,12 +42,15 @@ def read_fingerprint(fingerprint: FingerprintOption, job: Job) -> int | Fingerpr
 def moments(data: pd.DataFrame | np.ndarray) -> Array:
     """Return the mean, SD, skewness and kurtosis of each complete numeric column, and correlations if they are few."""
     numeric = pd.DataFrame(data).select_dtypes(["number", "bool"]).dropna(axis=1)
-    z, centre, spread = standardise(numeric.to_numpy(dtype=np.float64))
-    summaries = [centre, spread, np.mean(z**3, axis=0), np.mean(z**4, axis=0)]
+    standardised = standardise(numeric.to_numpy(dtype=np.float64))
+    z = standardised.values
+    skewness = np.mean(z**3, axis=0)
+    kurtosis = np.mean(z**4, axis=0)
+    summaries = [standardised.centre, standardised.spread, skewness, kurtosis]
     n_columns = z.shape[1]
     if n_columns <= _MOST_CORRELATED_COLUMNS:
         correlations = z.T @ z / len(z)
-        summaries.append(correlations[np.triu_indices(n_columns, 1)])
+        summaries.append(correlations[np.triu_indices(n_columns, k=1)])
     return np.concatenate(summaries)
 
 
@@ -57,17 +60,17 @@ def _data_fingerprinter(function: Callable[[Any], Any], job: Job) -> Fingerprint
     first_fingerprint = function(job.materialise(first_resample))
     n_features = dense(first_fingerprint).size
     if n_features == 0:
-        raise ValueError("The fingerprint is empty: it must be one or more numbers.")
+        raise ValueError("The fingerprint is empty: it must be one or more numbers. Check what the function returns.")
     return Fingerprinter(_OfData(function, job.materialise, n_features, job.problem.estimate), _PRESUMED_COST)
 
 
 @dataclass(frozen=True)
 class _OfData:
-    """It fingerprints a batch by a function of each resampled data set. Every guess is the original estimate."""
+    """A way to fingerprint a batch by a function of each resampled data set. Every guess is the original estimate."""
 
     function: Callable[[Any], Any]
     materialise: Function
-    """It takes one row of a batch to the data set that the row stands for."""
+    """The function that takes one row of a batch to the data set that the row stands for."""
     n_features: int
     estimate: Array
 

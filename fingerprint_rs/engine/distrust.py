@@ -17,7 +17,7 @@ class Distrust(Enum):
 
     @property
     def reason(self) -> str:
-        """The words for the summary."""
+        """The words that give this reason in a result's summary."""
         return self.value
 
 

@@ -40,8 +40,7 @@ def error_bands(transform: Transform, predicted: Array, optima: Array, scales: A
     `predicted` and `optima` are resamples x parameters, and `optima` is NaN in each row that has not been seen. The
     bound is the worst held-out error seen, in units of `scales`, and is widened while few have been seen.
     """
-    first_parameters = optima[:, 0]  # A row is NaN as a whole, so one column tells.
-    seen = ~np.isnan(first_parameters)
+    seen = ~np.isnan(optima).all(axis=1)
     widened_scales = scales[:, None] * (_LEAST_WIDENING + _WIDENING_FOR_FEW / seen.sum())
     values = transform(predicted)
     value_errors = _gap(transform(optima[seen]), values[seen]) / scales[seen, None]
@@ -103,7 +102,7 @@ def moment_errors(
         covariance = np.linalg.pinv(design.T @ design)
         mean_square = np.mean(scaled_errors**2)
 
-        # How much the moment, times B, moves with each pending row's error, and with each coefficient.
+        # The moment, times B, moves by this much with each pending row's error, and with each coefficient.
         by_error = moment.of_mean + moment.of_sd * z[pending]
         by_coefficient = np.array([by_error.sum(), by_error @ z[pending]])
 

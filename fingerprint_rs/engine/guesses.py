@@ -14,7 +14,7 @@ from .learning import standardise
 from .protocol import Fingerprinter, Fingerprints, Problem
 
 N_EXTREMES = 4
-"""So many resamples are extreme by their radius, and so many by their correction."""
+"""The number of resamples that count as extreme by their radius, and also the number that do by their correction."""
 
 
 @dataclass(frozen=True)
@@ -22,25 +22,26 @@ class Guesses:
     """The fingerprints of all the resamples, with no NaN left in them. Each array has a row for each resample."""
 
     defined: Mask
-    """Which have a fingerprint. Any other has the original estimate as its guess, and features of 0."""
+    """Which resamples have a fingerprint. Any other has the original estimate as its guess, and features of 0."""
     params: Array
-    """The guesses themselves."""
+    """The guess at each resample's optimum."""
     usable: Mask
     """Which guesses may be trusted. One on or beyond a bound may not, unless the fingerprinter knows the bounds."""
     features: Array
-    """Each is standardised over the resamples that have a fingerprint."""
+    """The features, each of which is standardised over the resamples that have a fingerprint."""
     radius: Array
     """The length of the features, which tells how unusual the resample is."""
     correction: Array
     """The size of the last correction that went into the guess."""
     scales: Array
-    """How large the error of its prediction is likely to be, relative to the others'."""
+    """The likely size of the error in each resample's prediction, relative to the others'."""
 
     @classmethod
     def of(cls, fingerprints: Fingerprints, fingerprinter: Fingerprinter, problem: Problem) -> "Guesses":
         """Read the fingerprints that this fingerprinter gave for all of a problem's resamples."""
-        row_totals = fingerprints.guess.sum(axis=1) + fingerprints.features.sum(axis=1)
-        defined = np.isfinite(row_totals)  # A total is finite only if all of its terms are.
+        has_guess = np.isfinite(fingerprints.guess).all(axis=1)
+        has_features = np.isfinite(fingerprints.features).all(axis=1)
+        defined = np.asarray(has_guess & has_features)
         params = np.where(defined[:, None], fingerprints.guess, problem.estimate)
         usable = fingerprinter.usable(problem, params)
         features = np.zeros_like(fingerprints.features)

@@ -5,8 +5,7 @@ such as `Fits` or `Fingerprints`, each with a row for each resample. A *label* n
 """
 
 from collections.abc import Callable
-from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,12 +14,20 @@ from .columns import standard_deviations
 from .protocol import Fits
 
 ASIDE = "calibration: "
-"""It begins the label of any work that is not for the bootstrap's own resamples. Files keep only the label."""
+"""The prefix of the label of any work that is not for the bootstrap's own resamples. Files have no other mark of it."""
 SEARCH_ERROR = 0.03
-"""In bootstrap SD. Two searches for one optimum may end this far apart."""
+"""The distance, in bootstrap SD, by which two searches for one optimum may end apart."""
 
-_N_CHECKED = 2  # Resamples whose work is done again, to check a label's records from a file.
-_SIZE_IN_SDS = 100  # Where there is no SD to go by, a value is presumed to be this many of them from 0.
+_N_CHECKED = 2  # The number of resamples whose work is done again, to check a label's records from a file.
+_SIZE_IN_SDS = 100  # Where there is no SD to go by, a value is presumed to be this many SDs from 0.
+
+
+class Checkable(Protocol):
+    """A record that a checkpoint can store, and that can be checked by doing its work again."""
+
+    @property
+    def main_result(self) -> Array:
+        """The table that must come out the same, with a row for each resample."""
 
 
 class Entry(NamedTuple):
@@ -28,7 +35,7 @@ class Entry(NamedTuple):
 
     label: str
     indices: Indices
-    """The numbers of its resamples."""
+    """The numbers of the block's resamples."""
     record: Any
 
 
@@ -61,9 +68,9 @@ class Recalled(NamedTuple):
     """What an earlier run did of some resamples that are asked for."""
 
     known: Mask
-    """Which of them it did. There is at least one."""
+    """Which of the resamples the earlier run did. There is at least one."""
     record: Any
-    """It has a row for each of those."""
+    """The earlier run's record, with a row for each resample that it did."""
 
 
 class Journal:
@@ -135,16 +142,10 @@ def _by_label(entries: list[Entry]) -> dict[str, FinishedWork]:
     return by_label
 
 
-def _is_repeated(stored: Any, rows: Indices, repeated: Any) -> bool:
-    """Tell whether a new record agrees with some rows of a stored one, in the table that is each one's first field."""
-    stored_table = _first_field(stored)
-    repeated_table = _first_field(repeated)
+def _is_repeated(stored: Checkable, rows: Indices, repeated: Checkable) -> bool:
+    """Tell whether a new record's main result agrees with some rows of a stored one's."""
+    stored_table = stored.main_result
+    repeated_table = repeated.main_result
     if stored_table.shape[1] != repeated_table.shape[1]:
         return False
     return bool(agree(stored_table, rows, repeated_table, SEARCH_ERROR).all())
-
-
-def _first_field(record: Any) -> Array:
-    """Return a record's main result, such as the parameters of `Fits` or the features of `Fingerprints`."""
-    first_field, *_ = fields(record)
-    return getattr(record, first_field.name)

@@ -13,7 +13,7 @@ import numpy as np
 from ..core import Array, Indices, choice
 from . import lssvm
 
-_FOLDS = 5  # Of the cross-validation, for a regressor that does not give its own leave-one-out errors.
+_FOLDS = 5  # The number of folds that cross-validate a regressor that gives no leave-one-out errors of its own.
 
 
 class Regressor(Protocol):
@@ -31,7 +31,9 @@ def check_learner(learner: object) -> None:
     if isinstance(learner, str):
         choice("learner", learner, ("lssvm", "nearest", "mars"))
     elif learner is not None and not (hasattr(learner, "predict") and hasattr(learner, "get_params")):
-        raise TypeError(f"learner must be a scikit-learn regressor, not {learner!r}.")
+        raise TypeError(
+            f"learner must be a scikit-learn regressor, not {learner!r}. Leave it out for the built-in one."
+        )
 
 
 def named_learner(learner: str | Regressor | None) -> Regressor | None:
@@ -48,7 +50,7 @@ def named_learner(learner: str | Regressor | None) -> Regressor | None:
         except ImportError as error:
             raise ImportError("learner='mars' needs the package mars-earth: pip install mars-earth") from error
         return Earth(max_degree=2)
-    return None
+    return None  # The one name left is "lssvm".
 
 
 class Standardised(NamedTuple):
@@ -63,7 +65,9 @@ def standardise(values: Array) -> Standardised:
     """Standardise each column."""
     centre = values.mean(axis=0)
     spread = values.std(axis=0)
-    return Standardised((values - centre) / np.where(spread > 0, spread, 1), centre, spread)
+    standardised = values - centre
+    np.divide(standardised, spread, out=standardised, where=spread > 0)
+    return Standardised(standardised, centre, spread)
 
 
 def held_out_predictions(

@@ -1,8 +1,8 @@
 """Least-squares support vector regression (LS-SVM), tuned by its closed-form leave-one-out error.
 
 The prediction at x is b + sum_i a_i K(x, x_i), over the training points x_i, which are called the *support*. K is the
-RBF kernel exp(-gamma d), where d is the mean squared difference between two points' standardised features. The
-*coefficients* a and the *bias* b solve
+radial function exp(-gamma d), where d is the mean squared difference between two points' standardised features. Its
+values between the training points are the *Gram matrix*. The *coefficients* a and the *bias* b solve
 
     (K + ridge N^2) a + b = y,   sum(a) = 0,
 
@@ -18,13 +18,13 @@ import numpy as np
 from ..core import Array, tolerances as tol
 
 GAMMAS = (0.01, 0.1)
-"""For learning what a Taylor expansion leaves over. Kernels as wide as these act as polynomials."""
+"""The gammas for learning what a Taylor expansion leaves over. With such small ones, the fit is like a polynomial."""
 WIDE_GAMMAS = (0.003, 0.03, 0.3, 3.0)
-"""A wider choice, for learning the whole map from fingerprints to optima."""
+"""A wider choice of gammas, for learning the whole map from fingerprints to optima."""
 RIDGES = tuple(10.0**power for power in range(-11, 3))
-"""They run from next to exact interpolation to a nearly constant fit."""
+"""The ridges to choose from, which run from next to exact interpolation to a nearly constant fit."""
 
-_ROWS_AT_ONCE = 1000  # Points that are predicted together. It bounds the size of their kernel matrix.
+_ROWS_AT_ONCE = 1000  # The number of points that are predicted together, which bounds the memory for their distances.
 
 
 @dataclass(frozen=True)
@@ -34,16 +34,17 @@ class Machine:
     centre: Array
     """Each feature's mean in the training set."""
     spread: Array
-    """Each feature's SD there. It is infinite for a constant feature, which so has no effect."""
+    """Each feature's SD in the training set. It is infinite for a constant one, which so has no effect unless NaN."""
     support: Array
-    """Training points x standardised features."""
+    """The training points, as points x standardised features."""
     gamma: Array
-    """The one chosen for each output."""
+    """The gamma that was chosen for each output."""
     ridge: Array
-    """The one chosen for each output."""
+    """The ridge that was chosen for each output."""
     coefficients: Array
-    """Training points x outputs."""
+    """The coefficients a, as training points x outputs."""
     bias: Array
+    """The bias b of each output."""
     loo_residuals: Array
     """Each training target minus its prediction from the other points."""
 
@@ -79,7 +80,10 @@ def train(
     target_means = targets.mean(axis=0)
     centred = targets - target_means
 
-    fits = [_fit_one_kernel(np.exp(-gamma * distances), centred, weights, np.asarray(ridges)) for gamma in gammas]
+    fits = []
+    for gamma in gammas:
+        gram = np.exp(-gamma * distances)
+        fits.append(_fit_one_gamma(gram, centred, weights, np.asarray(ridges)))
     best = np.argmin([fit.loss for fit in fits], axis=0)
     outputs = np.arange(targets.shape[1])
 
@@ -101,7 +105,7 @@ def train(
 
 
 @dataclass(frozen=True)
-class _KernelFit:
+class _GammaFit:
     """The LS-SVMs for one gamma, each with the best ridge for its output. The last axis of each array is the output."""
 
     loss: Array
@@ -112,32 +116,34 @@ class _KernelFit:
     loo_residuals: Array
 
 
-def _fit_one_kernel(kernel: Array, targets: Array, weights: Array, ridges: Array) -> _KernelFit:
-    """Solve for every ridge and output with one kernel matrix K, and keep each output's best. `weights` is 1 / N.
+def _fit_one_gamma(gram: Array, targets: Array, weights: Array, ridges: Array) -> _GammaFit:
+    """Solve for every ridge and output with one Gram matrix K, and keep each output's best. `weights` is 1 / N.
 
     Let H be the inverse of K + ridge N^2, and u = H1. Then b = u'y / 1'u and a = Hy - ub. That is a = Py for
     P = H - uu' / 1'u, and point i's leave-one-out residual is a_i / P_ii.
 
     One eigendecomposition serves every ridge: if N^-1 K N^-1 = Q L Q' and V = N^-1 Q, then H = V (L + ridge)^-1 V'.
+    Below, `vectors` is V, and a vector x is *rotated* to V'x. The axes of every array are in this order, where it has
+    them: points or eigenvalues, then ridges, then outputs.
     """
-    eigenvalues, vectors = np.linalg.eigh(kernel * np.outer(weights, weights))
-    vectors *= weights[:, None]  # V.
-    reciprocals = 1 / (np.maximum(eigenvalues, 0)[:, None] + ridges)  # Eigenvalues x ridges.
-    rotated_ones = vectors.sum(axis=0)  # V'1.
-    rotated_targets = vectors.T @ targets  # V'y.
+    eigenvalues, vectors = np.linalg.eigh(gram * np.outer(weights, weights))
+    vectors *= weights[:, None]
+    reciprocals = 1 / (np.maximum(eigenvalues, 0)[:, None] + ridges)
+    rotated_ones = vectors.sum(axis=0)
+    rotated_targets = vectors.T @ targets
 
-    u = vectors @ (reciprocals * rotated_ones[:, None])  # Points x ridges.
+    u = vectors @ (reciprocals * rotated_ones[:, None])
     u_total = rotated_ones**2 @ reciprocals
-    bias = (reciprocals.T * rotated_ones) @ rotated_targets / u_total[:, None]  # Ridges x outputs.
+    bias = (reciprocals.T * rotated_ones) @ rotated_targets / u_total[:, None]
     h_y = np.tensordot(vectors, reciprocals[:, :, None] * rotated_targets[:, None, :], axes=1)
-    coefficients = h_y - u[:, :, None] * bias  # Points x ridges x outputs.
+    coefficients = h_y - u[:, :, None] * bias
     p_diagonal = vectors**2 @ reciprocals - u**2 / u_total
     residuals = coefficients / p_diagonal[:, :, None]
 
-    loss = np.tensordot(weights**2, residuals**2, axes=1)  # Ridges x outputs.
+    loss = np.tensordot(weights**2, residuals**2, axes=1)
     best = loss.argmin(axis=0)
     outputs = np.arange(targets.shape[1])
-    return _KernelFit(
+    return _GammaFit(
         loss=loss[best, outputs],
         ridge=ridges[best],
         coefficients=coefficients[:, best, outputs],

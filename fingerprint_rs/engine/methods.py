@@ -23,15 +23,15 @@ from .run import Job, Run
 from .surrogate.run import SurrogateRun
 from .verified import VerifiedRun, start_up_size
 
-# What training and verifying cost, in nanoseconds: in all, and for each resample and parameter.
-_LEARNING_FIXED = 1e7
-_LEARNING_EACH = 1e3
+_LEARNING_FIXED = 1e7  # Training and verifying take this many nanoseconds, however small the run is.
+_LEARNING_EACH = 1e3  # Training and verifying take this many more nanoseconds for each resample and parameter.
 # Learning may turn out useless, so it is tried only where it costs at most this share of refitting everything.
 _STAKE = 0.1
-_WORTH_GUESSING = 2e7  # Nanoseconds of refits, below which setting up fingerprints costs more than it saves.
+_WORTH_GUESSING = 2e7  # If all the refits take fewer nanoseconds than this, fingerprints cost more than they save.
 # A guess saves about a third of a refit. It is made for that alone only if a refit costs this many times as much.
 _GUESSES_IN_A_REFIT = 6
 
+_PUBLISHED_EXAMPLES = ("F1P0", "F1P32", "F2P32")  # An error suggests these names of the paper's methods.
 _NOT_WORTH_LEARNING = Unavailable("that is as quick as learning would be")
 
 
@@ -41,7 +41,7 @@ class Method(Protocol):
 
     @property
     def label(self) -> str:
-        """Its name in summaries."""
+        """The method's name in summaries."""
 
     def start(self, job: Job) -> Run:
         """Begin a run, which then refits whatever an interval needs."""
@@ -134,8 +134,11 @@ class Auto:
             fingerprinter = problem.fingerprinter(order=None)
         else:
             problem = job.problem
-            choice = read_fingerprint(self.fingerprint, job)
-            fingerprinter = choice if isinstance(choice, Fingerprinter) else problem.fingerprinter(choice)
+            requested = read_fingerprint(self.fingerprint, job)
+            if isinstance(requested, Fingerprinter):
+                fingerprinter = requested
+            else:
+                fingerprinter = problem.fingerprinter(order=requested)
         if isinstance(fingerprinter, Unavailable):
             return fingerprinter
 
@@ -167,7 +170,8 @@ def _can_afford_learning(job: Job) -> bool:
 
 def read_method(method: object) -> Method:
     """Return the method that a value of `method=` stands for."""
-    if isinstance(method, Method) and not isinstance(method, type):
+    is_class = isinstance(method, type)  # The class `Auto` has the attributes of a method, but only `Auto()` is one.
+    if isinstance(method, Method) and not is_class:
         return method
     named: dict[str, Method] = {"auto": Auto(), "refit": Refit(), "naive": NAIVE, "original": ORIGINAL}
     if isinstance(method, str) and method in named:
@@ -175,4 +179,5 @@ def read_method(method: object) -> Method:
     published = Published.named(str(method))
     if published is not None:
         return published
-    raise ValueError(f"Unknown method {method!r}. {suggestion(method, [*named, 'F1P0', 'F1P32', 'F2P32'])}")
+    advice = suggestion(method, [*named, *_PUBLISHED_EXAMPLES])
+    raise ValueError(f"Unknown method {method!r}. {advice}")

@@ -23,7 +23,7 @@ class Success(Enum):
     SINGULAR = "singular"
     """The optimum is on a bound, or at infinity."""
     AT_A_JUMP = "at a jump"
-    """For a solution of the inversion: the estimate jumps past ours there, as it does where events are few."""
+    """The search for a solution of the inversion ended where the estimate jumps past ours, as when events are few."""
 
     def __str__(self) -> str:
         return self.value
@@ -36,7 +36,7 @@ AT_A_JUMP = Success.AT_A_JUMP
 
 @dataclass(frozen=True)
 class Warned:
-    """There is a result, and a reason to doubt it."""
+    """The outcome of a search that has a result, and a reason to doubt it."""
 
     reason: str
 
@@ -46,7 +46,7 @@ class Warned:
 
 @dataclass(frozen=True)
 class Failed:
-    """There is no result."""
+    """The outcome of a search that has no result."""
 
     reason: str
 
@@ -71,7 +71,7 @@ class Unavailable:
     """What a problem returns in place of something that it cannot offer, such as fingerprints."""
 
     reason: str
-    """It completes a sentence such as "Everything was refitted because"."""
+    """The words that complete a sentence such as "Everything was refitted because"."""
 
 
 AS_DEAR_AS_A_REFIT = Unavailable("making a new data set costs as much as refitting to it")

@@ -16,7 +16,10 @@ from .protocol import Cost, Draws, Problem
 from .workers import Workers
 
 SIZE = 200
-"""Resamples. With those that are refitted, a fault that touches one in a hundred is seen nine times in ten."""
+"""The number of resamples in the pilot sample.
+
+Between these and the refits, a fault that touches one resample in a hundred is seen nine times in ten.
+"""
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,15 @@ class Calls:
     """Some calls of the objective, with a row for each. Checkpoints store these fields by position."""
 
     values: Array
-    """What each call returned."""
+    """The values that each call returned."""
     points: Array
-    """Where it was made."""
+    """The point at which each call was made."""
     evaluations: Indices
+
+    @property
+    def main_result(self) -> Array:
+        """The values, by which a checkpoint's copy of this record is checked."""
+        return self.values
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class PilotSample:
     tolerance: float
     """The run's tolerance, in bootstrap standard deviations."""
     evaluations: list[int] = field(default_factory=list)
-    """What each use of `spend` took. Copies of the sample share this list, so that the run can count them all."""
+    """The number of calls in each use of `spend`. Copies of the sample share this list, so the run counts them all."""
 
     @property
     def indices(self) -> Indices:
@@ -63,8 +71,8 @@ class PilotSample:
 
     def each(self, work: Callable[[Array], Record], cost: Cost) -> Record:
         """Do work that calls no objective on the sample's resamples, on this thread, and return its record for them."""
-        this_thread = Workers(n_jobs=1, progress=False)  # It has no journal and no progress bar, so it needs no label.
-        return this_thread.map(work, cost, self.draws, self.indices, label="")
+        this_thread = Workers(n_jobs=1, progress=False)
+        return this_thread.map(work, cost, self.draws, self.indices, label="pilot sample")
 
 
 @runtime_checkable

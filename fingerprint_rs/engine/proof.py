@@ -10,10 +10,10 @@ import numpy as np
 
 from ..core import Array, Indices, Mask, joined, tolerances as tol, warn
 from .journal import Journal, agree, are_optima, relative_tolerance
-from .outcomes import Failed, are_failed
+from .outcomes import are_failed
 from .protocol import Draws, Fits, Problem
 
-_MOST_ENDS = 4  # Parameters whose least and greatest replicates are found again.
+_MOST_ENDS = 4  # The least and greatest replicates are found again for at most this many parameters.
 
 
 @dataclass(frozen=True)
@@ -32,22 +32,26 @@ class _StoredRefits:
         starts = np.where(np.isnan(optima), self.problem.estimate, optima)
         return self.problem.refit(self.draws.take(self.indices[rows]), starts)
 
+    def fails_again(self, row: int) -> bool:
+        """Tell whether a row that is stored as a failure still fails when it is refitted."""
+        repeated = self.repeat_from_optima(np.array([row]))
+        return bool(are_failed(repeated.status).all())
+
     def repeat_from_estimate(self, rows: Indices) -> Fits:
         """Refit some rows from the original estimate."""
         starts = np.tile(self.problem.estimate, (len(rows), 1))
         return self.problem.refit(self.draws.take(self.indices[rows]), starts)
 
 
-def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: float) -> Mask:
+def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: float) -> Mask | None:
     """Tell whether each of a few of the journal's refits comes out the same, to within `tolerance` bootstrap SD.
 
-    The answer is empty if there is nothing to test them by. If the first stored failure no longer fails, the journal
+    The answer is None if there is nothing to test them by. If the first stored failure no longer fails, the journal
     forgets all of its failures, so that they are tried again.
     """
-    no_evidence = np.ones(0, dtype=bool)
     optima = {label: work for label, work in journal.earlier.items() if are_optima(label, work.record)}
     if not optima:
-        return no_evidence
+        return None
     indices = np.concatenate([work.indices for work in optima.values()])
     fits = joined([work.record for work in optima.values()])
     stored = _StoredRefits(indices, fits, problem, draws)
@@ -55,16 +59,13 @@ def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: floa
     in_this_run = indices < draws.n_resamples
 
     failures = np.flatnonzero(failed & in_this_run)
-    if len(failures):
-        first_failure = failures[:1]
-        (outcome,) = stored.repeat_from_optima(first_failure).status
-        if not isinstance(outcome, Failed):
-            for label in optima:
-                journal.forget(label, indices[failed])
+    if len(failures) and not stored.fails_again(failures.min()):
+        for label in optima:
+            journal.forget(label, indices[failed])
 
     successes = np.flatnonzero(~failed & in_this_run)
     if not len(successes):
-        return no_evidence
+        return None
     tested = successes[_telling_rows(fits.params[successes], problem.estimate)]
     repeated = stored.repeat_from_optima(tested).params
     same = agree(fits.params, tested, repeated, tolerance)
@@ -76,8 +77,11 @@ def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: floa
     once = stored.repeat_from_estimate(differing).params
     twice = stored.repeat_from_estimate(differing).params
     if not np.allclose(once, twice, rtol=relative_tolerance(tolerance), atol=0, equal_nan=True):
-        warn("The function is random, so nothing shows that the checkpoint is its own. It is used all the same.")
-        return no_evidence
+        warn(
+            "The function is random, so nothing shows that the checkpoint is its own. It is used all the same. "
+            "If the function has changed, delete the checkpoint and run again."
+        )
+        return None
     same[~same] = agree(fits.params, differing, once, tolerance)
     return same
 
@@ -93,5 +97,7 @@ def _telling_rows(params: Array, estimate: Array) -> Indices:
     by_distance = np.argsort(distances, kind="stable")
     typical = by_distance[len(params) // 2]
     furthest = by_distance[-1]
-    first_params = moves[:, :_MOST_ENDS]
-    return np.unique([typical, furthest, *first_params.argmin(axis=0), *first_params.argmax(axis=0)])
+    moves_of_a_few = moves[:, :_MOST_ENDS]
+    least = moves_of_a_few.argmin(axis=0)
+    greatest = moves_of_a_few.argmax(axis=0)
+    return np.unique([typical, furthest, *least, *greatest])

@@ -33,11 +33,11 @@ class Cost:
     """What some work costs. It is declared, never timed, so that results do not depend on the machine's load."""
 
     nanoseconds: float
-    """The time for one resample."""
+    """The time that the work takes for one resample."""
     compiled: bool
-    """The work is mostly in kernels, which release the GIL, so threads speed it up. It decides only where work runs."""
+    """Whether the work is mostly in kernels, which threads can run at once. This decides only where work runs."""
     overhead: float = 0.0
-    """Nanoseconds for each batch, whatever its size."""
+    """The further nanoseconds that each batch takes, whatever its size."""
 
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(
@@ -52,11 +52,16 @@ class Fits:
     """The optima of a batch. Each array has one row for each resample."""
 
     params: Array
-    """NaN where a fit failed, and for a parameter that the resample does not determine."""
+    """The optima. They are NaN where a fit failed, and for a parameter that the resample does not determine."""
     status: Status
     evaluations: Indices
     second_mode: Mask
-    """The optimiser met a second mode, or a kink or an edge that the original data does not have."""
+    """Whether the optimiser met a second mode, or a kink or an edge that the original data does not have."""
+
+    @property
+    def main_result(self) -> Array:
+        """The optima, by which a checkpoint's copy of this record is checked."""
+        return self.params
 
 
 @dataclass(frozen=True)
@@ -64,13 +69,18 @@ class Fingerprints:
     """Cheap summaries of a batch. Each array has one row for each resample."""
 
     features: Array
-    """What the learner sees."""
+    """The numbers from which the learner predicts."""
     guess: Array
     """The optimum as far as the fingerprint itself tells. The learner supplies the remainder. A row of NaN means that
     the fingerprint is undefined."""
     correction: Array
     """The size of the last correction that went into the guess. Where that is large, so is the error likely to be."""
     evaluations: Indices
+
+    @property
+    def main_result(self) -> Array:
+        """The features, by which a checkpoint's copy of this record is checked."""
+        return self.features
 
 
 class UnitTable(Protocol):
@@ -111,18 +121,18 @@ class Fingerprinter:
     """A way to fingerprint the batches of one problem. Calling it on a batch gives that batch's fingerprints."""
 
     of: Callable[[Array], Fingerprints]
-    """The function that does so."""
+    """The function that takes a batch to its fingerprints."""
     cost: Cost
     units: UnitTable | None = None
-    """Given if it works from a table of the units' derivatives."""
+    """The table of the units' derivatives, if the fingerprints are made from one."""
     project: Transform | None = None
-    """Given if a guess beyond a bound stands for an optimum on it. It takes rows of guesses to those optima."""
+    """A function from rows of guesses to their optima, if a guess beyond a bound stands for an optimum on it."""
     logliks: Callable[[Fingerprints], Array] | None = None
-    """Given if the fingerprints also tell about the log-likelihood at their guesses."""
+    """A function from fingerprints to the log-likelihoods at their guesses, if the fingerprints tell about those."""
     refine: Callable[[Array, Array], Fingerprints] | None = None
-    """Given if as much work again makes them much better. It takes a batch and the guesses that `of` gave for it."""
+    """A function from a batch and its guesses to much better fingerprints, if as much work again can give those."""
     surrogate: LearntSurrogate | None = None
-    """Given if the guesses are a surrogate's optima. A `correction` is then about the size of a guess's error."""
+    """The surrogate whose optima are the guesses, if any. A `correction` is then about the size of a guess's error."""
 
     def __call__(self, batch: Array) -> Fingerprints:
         return self.of(batch)
@@ -154,16 +164,17 @@ class Surface:
     steps: Array
     """Each coordinate's step for finite differences, which is about a hundredth of a standard error."""
     bounds: Array
-    """(lower, upper) x coordinates."""
+    """The bounds of the coordinates, as a row of lower ones and a row of upper ones."""
     cost: Cost
     """The cost of one evaluation."""
     bind: Callable[[Array], Evaluate]
-    """It takes a batch, and returns the function that evaluates those resamples' objectives."""
+    """A function that takes a batch, and returns the function that evaluates those resamples' objectives."""
     report: Callable[[Array, Array], Array] = points_as_params
-    """It takes rows of points and of the parameters profiled out there, and returns the user's parameters."""
+    """A function from rows of points, and of the parameters profiled out there, to the user's parameters."""
     n_profiled: int = 0
+    """The number of parameters that are profiled out."""
     mirror: Transform | None = None
-    """Given if the bounds only choose among equivalent points. It takes any points to their equals within them."""
+    """A function from points to their mirror images within the bounds, if the bounds only choose among those."""
 
     def fold(self, points: Array) -> Array:
         """Bring some points within the bounds: to their mirror images if there are such, or else by clipping."""
@@ -229,7 +240,7 @@ class ToleratesStrayModes(Protocol):
 
     @property
     def stray_modes(self) -> float:
-        """The share of the resamples in which one is tolerated."""
+        """The share of the resamples in which a second mode is tolerated."""
 
 
 def stray_modes(problem: Problem) -> float:
@@ -243,7 +254,7 @@ class MayBeBuiltIn(Protocol):
 
     @property
     def is_built_in(self) -> bool:
-        """Whether it is one of this package's own."""
+        """Whether the objective is one of this package's own."""
 
 
 def is_built_in(problem: Problem) -> bool:
@@ -273,6 +284,6 @@ class Draws:
     width: int
     """The length of a batch's rows."""
     take: Callable[[Indices], Array]
-    """It takes the numbers of some resamples, and returns their batch."""
+    """A function that takes the numbers of some resamples, and returns their batch."""
     counts_key: np.uint64 | None = None
-    """Given if the resamples are the case bootstrap's counts. It is the key of their random stream."""
+    """The key of the resamples' random stream, if they are the case bootstrap's counts."""

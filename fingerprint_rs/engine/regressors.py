@@ -40,6 +40,11 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
     [2.25]
     """
 
+    gamma_: Array
+    ridge_: Array
+    loo_residuals_: Array
+    _machine: lssvm.Machine
+
     def __init__(self, gammas: Sequence[float] = lssvm.WIDE_GAMMAS, ridges: Sequence[float] = lssvm.RIDGES) -> None:
         self.gammas = gammas
         self.ridges = ridges
@@ -50,20 +55,24 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array_like
-            Points x features.
+            The training points, with a row for each and a column for each feature.
         y : array_like
             A target for each point, or a row of them.
 
         Returns
         -------
         LSSVM
-            Itself.
+            This regressor, fitted.
         """
         features, targets = validate_data(
             self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2
         )
-        if not all(len(grid) > 0 and min(grid) > 0 for grid in (self.gammas, self.ridges)):
-            raise ValueError("gammas and ridges must each hold one or more positive numbers.")
+        for grid in (self.gammas, self.ridges):
+            is_valid = len(grid) > 0 and min(grid) > 0
+            if not is_valid:
+                raise ValueError(
+                    "gammas and ridges must each hold one or more positive numbers. Leave them out for the defaults."
+                )
         outputs = targets.reshape(len(targets), -1).astype(np.float64)
         self._machine = lssvm.train(features, outputs, gammas=self.gammas, ridges=self.ridges)
         self.gamma_ = self._machine.gamma
@@ -77,7 +86,7 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array_like
-            Points x features.
+            The points to predict at, with a row for each and a column for each feature.
 
         Returns
         -------
@@ -86,5 +95,6 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         features = validate_data(self, X, dtype=np.float64, reset=False)
-        shape_of_a_target = self.loo_residuals_.shape[1:]
-        return self._machine.predict(features).reshape(len(features), *shape_of_a_target)
+        predictions = self._machine.predict(features)
+        was_given_rows = self.loo_residuals_.ndim == 2
+        return predictions if was_given_rows else predictions.ravel()

@@ -1,8 +1,9 @@
-"""Running blocks in other processes. Each is sent the model once, and then only the numbers of resamples to draw.
+"""Running blocks in other processes, which keep the model so that most blocks can be sent without it.
 
 A *block* is one batch's share of the resamples. The *work* is a function that takes a batch and returns a *record* of
 arrays. A *message* holds the work and the draws, and so the model. Pickled, it is the *payload*. A process keeps the
-messages that it has received, and knows each by a random *token*.
+last few messages that it has received, and knows each by a random *token*. A process that lacks the message for a block
+says so, and the block is sent again with the payload.
 """
 
 import pickle
@@ -13,6 +14,7 @@ from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
+from types import MethodType
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import cloudpickle
@@ -22,22 +24,24 @@ from .protocol import Draws
 
 Work = Callable[..., Any]
 Finished = Generator[tuple[int, Any], None, None]
-"""It yields each block's position in the list of blocks, and its record, in any order."""
+"""A generator of each block's position in the list of blocks, and its record, in any order."""
 
-_MESSAGES_KEPT = 4  # By each process, and by the dispatcher.
+_MESSAGES_KEPT = 4  # The number of messages that each process keeps, and that the dispatcher keeps.
 _RECOUNT_SECONDS = 0.5  # How often a cluster's workers are counted, since they come and go.
-_PRESUMED_SLOTS = 64  # Of an executor that does not tell its size.
-_TOKEN_BYTES = 16  # With so many, no two messages ever share a token.
-_BLOCKS_PER_SLOT = 2  # That are handed to an executor at one time: one to run, and one to wait.
+_PRESUMED_SLOTS = 64  # The number of blocks that an executor is taken to run at once, if it does not tell.
+_TOKEN_BYTES = 16  # Tokens of this length are long enough that no two messages ever share one.
+_BLOCKS_PER_SLOT = 2  # For each block that an executor can run at once, it is handed one to run and one to wait.
+
+_PICKLING_ADVICE = "Keep what cannot be pickled, such as a lock or an open file, out of the model and its function."
 
 
 class Block(NamedTuple):
     """One batch's share of the resamples."""
 
     indices: Indices
-    """Their numbers."""
+    """The numbers of the block's resamples."""
     arguments: tuple[Array, ...]
-    """Their rows of each further argument of the work."""
+    """The block's rows of each further argument of the work."""
 
 
 @runtime_checkable
@@ -58,28 +62,34 @@ def compute(work: Work, draws: Draws, block: Block) -> Any:
     return work(draws.take(block.indices), *block.arguments)
 
 
-# In the other processes.
+# The code below runs in the other processes.
+
+
+@dataclass(frozen=True)
+class _MessageMissing:
+    """The reply of a process that cannot do a block, because it lacks the message and no payload came with it."""
+
 
 _received: dict[str, tuple[Work, Draws]] = {}
 _receiving = threading.Lock()
 
 
 def _compute_remotely(token: str, payload: bytes | None, block: Block) -> Any:
-    """Return a block's record, or None if this process does not have the message and no payload came with the block."""
+    """Return a block's record, or `_MessageMissing` if the block must be sent again with the payload."""
     with _receiving:
         if token not in _received:
             if payload is None:
-                return None
+                return _MessageMissing()
             _received[token] = pickle.loads(payload)
-            oldest_first = list(_received)
-            for stale_token in oldest_first[:-_MESSAGES_KEPT]:
-                del _received[stale_token]
+            if len(_received) > _MESSAGES_KEPT:
+                oldest_token = next(iter(_received))
+                del _received[oldest_token]
         work, draws = _received[token]
     with one_blas_thread():
         return compute(work, draws, block)
 
 
-# In this process.
+# The code below runs in this process.
 
 
 @dataclass
@@ -90,29 +100,30 @@ class _Message:
     draws: Draws
     token: str
     payload: bytes | Exception
-    """The two of them pickled, or the error that pickling raised."""
+    """The work and the draws as pickled, or the error that pickling raised."""
     was_sent: bool = False
+    """Whether blocks have been run with this message before. It is the one field that changes."""
 
 
 class _Waiting(NamedTuple):
     """A block that has yet to be submitted."""
 
     position: int
-    """In the list of blocks."""
+    """The block's position in the list of blocks."""
     carries_payload: bool
 
 
 class _Capacity(NamedTuple):
     """The size of an executor."""
 
-    n_processes: int
-    """The processes that it is known to have, which are none if it does not tell."""
+    n_processes: int | None
+    """The number of the executor's processes, or None if it does not tell."""
     n_slots: int
-    """The blocks that it can run at once."""
+    """The number of blocks that the executor can run at once."""
 
 
 class Dispatcher:
-    """It sends blocks to other processes, and remembers the last few messages so that none is pickled twice."""
+    """A sender of blocks to other processes. It keeps the last few messages, so as not to pickle them again."""
 
     def __init__(self) -> None:
         self._messages: deque[_Message] = deque(maxlen=_MESSAGES_KEPT)
@@ -123,20 +134,27 @@ class Dispatcher:
         payload = self._message(work, draws).payload
         if isinstance(payload, Exception) and not self._has_warned:
             self._has_warned = True
-            warn(f"n_jobs is ignored, because the model cannot be sent to other processes: {payload}")
+            warn(
+                f"n_jobs is ignored, because the model cannot be sent to other processes: {payload}. {_PICKLING_ADVICE}"
+            )
         return isinstance(payload, bytes)
 
     def run(self, executor: Executor | DaskClient, work: Work, draws: Draws, blocks: list[Block]) -> Finished:
         """Do the work on each block, in the executor's processes. Closing the generator cancels what has not begun."""
         message = self._message(work, draws)
         if isinstance(message.payload, Exception):
-            raise TypeError(f"The model cannot be sent to the executor's workers: {message.payload}")
+            raise TypeError(
+                f"The model cannot be sent to the executor's workers: {message.payload}. {_PICKLING_ADVICE}"
+            )
         capacity = _capacity(executor)
         counted_at = time.monotonic()
         pool = executor.get_executor(pure=False) if isinstance(executor, DaskClient) else executor
 
-        # The first block for each process carries the model. So does any that a process without it hands back.
-        n_carrying = 0 if message.was_sent else capacity.n_processes
+        # A new message goes with as many blocks as there are processes. Any process that misses it will say so.
+        if message.was_sent or capacity.n_processes is None:
+            n_carrying = 0
+        else:
+            n_carrying = capacity.n_processes
         message.was_sent = True
         waiting = deque(_Waiting(position, carries_payload=position < n_carrying) for position in range(len(blocks)))
         running: dict[Future[Any], int] = {}
@@ -145,19 +163,20 @@ class Dispatcher:
                 if time.monotonic() > counted_at + _RECOUNT_SECONDS:
                     capacity = _capacity(executor)
                     counted_at = time.monotonic()
-                while waiting and len(running) < _BLOCKS_PER_SLOT * max(capacity.n_slots, 1):
+                n_slots = max(capacity.n_slots, 1)  # A cluster may have no workers yet.
+                while waiting and len(running) < _BLOCKS_PER_SLOT * n_slots:
                     position, carries_payload = waiting.popleft()
                     payload = message.payload if carries_payload else None
                     future = pool.submit(_compute_remotely, message.token, payload, blocks[position])
                     running[future] = position
-                done, _ = wait(running, _RECOUNT_SECONDS, return_when=FIRST_COMPLETED)
+                done, _ = wait(running, timeout=_RECOUNT_SECONDS, return_when=FIRST_COMPLETED)
                 for future in done:
                     position = running.pop(future)
-                    record = future.result()
-                    if record is None:
+                    reply = future.result()
+                    if isinstance(reply, _MessageMissing):
                         waiting.appendleft(_Waiting(position, carries_payload=True))
                     else:
-                        yield position, record
+                        yield position, reply
         finally:
             for future in running:
                 future.cancel()
@@ -165,7 +184,7 @@ class Dispatcher:
     def _message(self, work: Work, draws: Draws) -> _Message:
         """Return the message for this work and these draws. It is made if it is not among those that are kept."""
         for message in self._messages:
-            if message.draws is draws and _identity(message.work) == _identity(work):
+            if message.draws is draws and _is_same_work(message.work, work):
                 return message
         try:
             payload = cloudpickle.dumps((work, draws))
@@ -183,12 +202,12 @@ def _capacity(executor: Executor | DaskClient) -> _Capacity:
         return _Capacity(n_processes=len(threads_by_worker), n_slots=sum(threads_by_worker.values()))
     n_processes = getattr(executor, "_max_workers", None)
     if not n_processes:
-        return _Capacity(n_processes=0, n_slots=_PRESUMED_SLOTS)
+        return _Capacity(n_processes=None, n_slots=_PRESUMED_SLOTS)
     return _Capacity(n_processes=n_processes, n_slots=n_processes)
 
 
-def _identity(work: Work) -> tuple[int, int]:
-    """Identify a method by its object and its function, since the method itself is new each time it is looked up."""
-    owner = getattr(work, "__self__", None)
-    function = getattr(work, "__func__", work)
-    return id(owner), id(function)
+def _is_same_work(first: Work, second: Work) -> bool:
+    """Tell whether two functions are the same one, or the same method of the same object."""
+    if isinstance(first, MethodType) and isinstance(second, MethodType):  # A method is new each time it is looked up.
+        return first.__self__ is second.__self__ and first.__func__ is second.__func__
+    return first is second

@@ -25,13 +25,12 @@ REFITS = "refits"
 WIDE_REFITS = "wide refits"
 
 _AUDIT_COST = 10  # A wide refit costs about this many plain ones.
-# The audit may take these nanoseconds, and this share of what refitting everything would.
-_AUDIT_TIME = 1e6
-_AUDIT_SHARE = 0.002
-_FEWEST_AUDITED = 2
-_MOST_AUDITED = 24
+_AUDIT_TIME = 1e6  # The audit may always take this many nanoseconds, which no one notices.
+_AUDIT_SHARE = 0.002  # The audit may also take this share of the time that refitting everything would.
+_FEWEST_AUDITED = 2  # The audit searches this many resamples even where it cannot afford them.
+_MOST_AUDITED = 24  # The audit searches no more resamples than this, which are enough to show a common second mode.
 # With this many units a resample is much like the original data, which a built-in model has searched from those same
-# starts. Its audit then has no least number.
+# starts. Its audit then searches only as many resamples as it can afford, which may be none.
 _MANY_UNITS = 100
 
 
@@ -40,15 +39,22 @@ class Goal:
     """The endpoints that have to come out as if everything had been refitted. So do standard errors, by default."""
 
     statistics: Transform
-    """It takes rows of parameters to rows of reported statistics."""
+    """The function that takes rows of parameters to rows of reported statistics."""
     probabilities: Probabilities = ()
-    """Endpoints that are quantiles of the replicates: a sequence, or an array with a column for each statistic."""
+    """The levels of the endpoints that are quantiles: a sequence, or an array with a column for each statistic."""
     multiples: tuple[float, ...] = ()
-    """Endpoints that are the replicates' mean plus a multiple of their standard deviation."""
+    """The multiples m of the endpoints that are the replicates' mean plus m standard deviations."""
     thresholds: Array | None = None
-    """For each statistic, a value that every replicate must be on the right side of."""
+    """A value for each statistic, which every replicate must be on the right side of."""
     unit: Array | None = None
-    """What the tolerance is a share of, if not each statistic's SD. Standard errors then do not count."""
+    """The size that the tolerance is a share of, for each statistic. None stands for the statistic's SD."""
+    allows_any_error: bool = False
+    """Whether predictions may be out by any finite amount, so that the tolerance does not apply."""
+
+    @property
+    def includes_standard_errors(self) -> bool:
+        """Whether the standard errors must be within the tolerance too, as they must unless the goal sets its own."""
+        return self.unit is None and not self.allows_any_error
 
     @classmethod
     def of_means(cls, statistics: Transform, unit: Array | None = None) -> "Goal":
@@ -58,17 +64,18 @@ class Goal:
     @classmethod
     def of_sides(cls, statistics: Transform, thresholds: Array) -> "Goal":
         """Make the goal that allows any error, so long as each replicate is on the right side of its threshold."""
-        return cls(statistics, thresholds=thresholds, unit=np.full(len(thresholds), np.inf))
+        return cls(statistics, thresholds=thresholds, allows_any_error=True)
 
     @classmethod
-    def of_any_predictions(cls, n_params: int) -> "Goal":
+    def of_any_predictions(cls) -> "Goal":
         """Make the goal that asks for every resample's parameters, but for no accuracy in them."""
-        return cls(np.asarray, unit=np.full(n_params, np.inf))  # Any error is a small share of an infinite unit.
+        return cls(statistics=lambda params: params, allows_any_error=True)
 
-    def errors(self, params: Array, exact: bool | np.bool_) -> Array:
+    def errors(self, params: Array, *, exact: bool | np.bool_) -> Array:
         """Return endpoints x statistics prediction errors that were not measured: 0 if `exact`, and NaN if not."""
         n_endpoints = len(self.probabilities) + len(self.multiples)
-        _, n_statistics = self.statistics(params[:1]).shape
+        first_row = params[:1]  # One row is enough to count the statistics.
+        n_statistics = self.statistics(first_row).shape[1]
         return np.full((n_endpoints, n_statistics), 0.0 if exact else np.nan)
 
 
@@ -80,9 +87,9 @@ class Job:
     draws: Draws
     workers: Workers
     generator: np.random.Generator
-    """It serves the method's own choices. The draws do not depend on it."""
+    """The source of the method's own random choices. The draws do not depend on it."""
     materialise: Function = np.copy
-    """It takes one row of a batch to the data set that the row stands for."""
+    """The function that takes one row of a batch to the data set that the row stands for."""
 
 
 class Run:
@@ -95,7 +102,7 @@ class Run:
         self.draws = job.draws
         self.workers = job.workers
         self.starts = np.tile(job.problem.estimate, (n_resamples, 1))
-        """Where each refit starts."""
+        """The point from which each refit starts."""
         self.params = np.full_like(self.starts, np.nan)
         """Each optimum, as refitted or predicted."""
         self.status: Status = all_ok(n_resamples)
@@ -105,13 +112,13 @@ class Run:
         self.n_evaluations = 0
         """All the evaluations so far, with those of fingerprints and audits."""
         self.verified = True
-        """It is False if predictions were accepted with no measure of their error."""
+        """Whether every prediction that was accepted has a measure of its error."""
         self.note = ""
-        """Something about the method that the summary should tell."""
+        """A remark on the method for the summary to print, which is empty if there is nothing to tell."""
         self.bimodal: Mask = np.zeros(n_resamples, dtype=bool)
         """The resamples that were seen to have a second mode, or an unforeseen kink."""
         self.second_mode = False
-        """Whether there were more of those than the stray few that the problem tolerates."""
+        """Whether more resamples showed a second mode than the stray few that the problem tolerates."""
         self._multistart = with_multistart(job.problem)
         """The problem with a wider search, if there is one and the run has not yet gone over to it."""
         self._refit_label = REFITS

@@ -13,7 +13,6 @@ bands' lower ends and that of their upper ends. It is *settled* if both are with
 | `check_quantiles_exactly` | that of refitting everything | all that could be one of its two order statistics |
 """
 
-from bisect import bisect_left
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,8 +21,8 @@ import numpy as np
 from ..core import Array, Indices, Mask
 from .columns import Probabilities, probability_table, quantiles
 
-# Ranks on each side of a quantile. They take in the two order statistics that it is made of, and one more on each side,
-# since those may shift.
+# The window about a quantile spans this many ranks on each side. It takes in the two order statistics that the quantile
+# is made of, and one more on each side, since those may shift.
 _WINDOW = 1.5
 
 
@@ -32,7 +31,7 @@ class QuantileCheck:
     """How far some quantiles may be from those of refitting everything, and what to do about it."""
 
     errors: Array
-    """Quantiles x statistics: a bound on that distance."""
+    """A bound on each quantile's distance from that of refitting everything, as quantiles x statistics."""
     is_settled: bool
     """Whether every quantile is near enough."""
     to_refit: Mask
@@ -96,18 +95,22 @@ def check_quantiles_exactly(values: Array, bands: Array, probabilities: Probabil
     statistics = np.arange(values.shape[1])
     least = np.sort(low, axis=0)[ranks.below, statistics]
     most = np.sort(high, axis=0)[ranks.above, statistics]
-    reaching = _are_reaching(low, high, least[:, None], most[:, None])  # Quantiles x resamples x statistics.
-    reaching &= bands > 0
-    to_refit = np.asarray(reaching.any(axis=(0, 2)))
+    reaches_a_quantile = np.zeros_like(values, dtype=bool)
+    for below, above in zip(least, most, strict=True):
+        reaches_a_quantile |= _are_reaching(low, high, below, above)
+    to_refit = np.asarray((reaches_a_quantile & (bands > 0)).any(axis=1))
     with np.errstate(invalid="ignore"):
         errors = np.where(most > least, most - least, 0)
     return QuantileCheck(errors, is_settled=not to_refit.any(), to_refit=to_refit)
 
 
 def are_unpredicted(values: Array, bands: Array) -> Mask:
-    """Tell which resamples lack a value or a band for some statistic. They must be refitted before any check."""
-    is_lacking = np.isnan(values + bands)  # The sum is NaN where either is.
-    return np.asarray(is_lacking.any(axis=1))
+    """Tell which resamples have a band whose upper end is undefined, as it is where a value or a band is missing.
+
+    They must be refitted before any check.
+    """
+    upper_ends = values + bands
+    return np.asarray(np.isnan(upper_ends).any(axis=1))
 
 
 def are_at_quantiles(values: Array, probabilities: Probabilities) -> Mask:
@@ -131,7 +134,8 @@ class _Ranks(NamedTuple):
 def _neighbouring_ranks(values: Array, probabilities: Probabilities) -> _Ranks:
     """Find the ranks about each quantile, among the values that are not NaN. A probability of NaN counts as 0."""
     last_rank = np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
-    positions = np.fmax(probability_table(probabilities) * last_rank, 0)
+    table = probability_table(probabilities)
+    positions = np.where(np.isnan(table), 0, table) * last_rank
     return _Ranks(below=np.floor(positions).astype(np.intp), above=np.ceil(positions).astype(np.intp))
 
 
@@ -165,11 +169,19 @@ def _fewest_that_settle(column: Array, bands: Array, probability: float, allowed
     """
 
     def settles(count: int) -> bool:
-        """Tell whether that many are enough."""
+        """Tell whether the first `count` of the queue are enough to settle the quantile."""
         bands_left = bands.copy()
         bands_left[queue[:count]] = 0
         error = _quantile_errors(column[:, None], bands_left[:, None], [probability]).item()
         return bool(error <= allowed)
 
     # More refits never settle less, so bisection finds the first count for which `settles` is true.
-    return bisect_left(range(len(queue)), True, key=settles)
+    fewest = 0
+    most = len(queue)
+    while fewest < most:
+        middle = (fewest + most) // 2
+        if settles(middle):
+            most = middle
+        else:
+            fewest = middle + 1
+    return fewest

@@ -22,17 +22,18 @@ from ..optimise.differences import table_width
 from .protocol import Cost, Fingerprinter, Fingerprints
 
 MAX_TABLE_CELLS = 4 * 10**7
-"""320 MB of per-unit derivatives. Beyond that, a lower order is used."""
+"""The most cells in a table of the units' derivatives, which then takes 320 MB. Beyond that, a lower order is used."""
 
 _MOST_DERIVATIVES = 500  # Third derivatives pay while there are at most a few hundred derivatives in all.
-# Multiplications in one call of BLAS. Up to this, OpenBLAS does not first copy the table, which takes half the time.
+# Up to this many multiplications in one call, OpenBLAS does not first copy the table, which takes half the time.
 _SMALL_PRODUCT = 10**6
-_FEWEST_UNITS_AT_ONCE = 256
+_FEWEST_UNITS_AT_ONCE = 256  # Each product takes at least this many units, so that the calls of BLAS stay few.
+_PIVOT_FLOOR = 0.0  # The Cholesky factors here need only positive pivots, since curvature is judged afterwards.
 # A resample with less than this share of the original curvature in some direction is too unlike it to expand about it.
 _LEAST_CURVATURE = 0.05
-# So is one whose third derivatives change Newton's step by more than this share of it.
+# A resample is also too unlike the original data if its third derivatives change Newton's step by over this share.
 _LARGEST_CORRECTION = 0.6
-_CUBIC_ITERATIONS = 3  # How often Newton's step is corrected for the third derivatives.
+_CUBIC_ITERATIONS = 3  # Newton's step is corrected for the third derivatives this many times.
 
 # The nanoseconds that a fingerprint is presumed to take. Solving for k parameters takes k³ more.
 _TIME_PER_WEIGHT = 1.5
@@ -59,13 +60,13 @@ class UnitDerivatives:
     """Each unit's derivatives at the original optimum. A resample's derivatives are its weights times these."""
 
     table: Array
-    """Units x derivatives."""
+    """The derivatives, with a row for each unit."""
     curvature: Array
     """The Hessian of the original data."""
     gradient_offset: Array
-    """It is added to every gradient, and stands for any part of the objective that is not a sum over units."""
+    """The term that is added to every gradient, for any part of the objective that is not a sum over units."""
     report: Transform
-    """It takes rows of steps away from the original optimum to rows of parameters."""
+    """The function that takes rows of steps away from the original optimum to rows of parameters."""
 
     def fingerprinter(self) -> Fingerprinter:
         """Make the fingerprinter that works from this table. It declares the time to sum it and solve for a step."""
@@ -98,11 +99,12 @@ class UnitDerivatives:
 
     @property
     def _gradient_columns(self) -> slice:
-        """The first k of a row of derivatives."""
+        """The columns of a row of derivatives that hold the gradient."""
         return slice(len(self.curvature))
 
     @cached_property
     def _contiguous_table(self) -> Array:
+        """The table of derivatives, laid out in memory as BLAS needs it."""
         return dense(self.table)
 
     @cached_property
@@ -120,7 +122,7 @@ def expand(derivatives: Array, curvature: Array, report: Transform) -> Fingerpri
     to the expansions' minima, in standard errors. A resample too unlike the original data has no fingerprint.
     """
     n_params = len(curvature)
-    factor, rank = cholesky(dense(curvature), 0.0)
+    factor, rank = cholesky(dense(curvature), _PIVOT_FLOOR)
     steps, lower_order_steps = _minimise_expansions(dense(derivatives), factor)
     # A row of steps times the Cholesky factor is in standard errors. The correction is what the last order added.
     correction = np.linalg.norm((steps - lower_order_steps) @ factor, axis=1)
@@ -170,9 +172,9 @@ def _minimise_expansions(derivatives: Array, original_factor: Array) -> tuple[Ar
                     hessian[i, j] = terms[column]
                     hessian[j, i] = terms[column]
                     column += 1
-            factor, _ = cholesky(hessian, 0.0)
+            factor, _ = cholesky(hessian, _PIVOT_FLOOR)
             for i in range(k):
-                is_curved &= factor[i, i] ** 2 > _LEAST_CURVATURE * original_factor[i, i] ** 2
+                is_curved = is_curved and factor[i, i] ** 2 > _LEAST_CURVATURE * original_factor[i, i] ** 2
             uphill = cholesky_solve(factor, gradient)
             if has_third_derivatives:
                 lower_order_uphill = uphill

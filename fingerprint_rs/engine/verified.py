@@ -32,26 +32,28 @@ from .run import Goal, Job, Run
 from .settling import QuantileCheck, check_quantiles
 
 AUDIT_SIZE = 24
-"""Fresh random refits that must all fall within their error bands before any prediction is accepted."""
+"""The number of fresh random refits that must all fall within their error bands before any prediction is accepted."""
 FEWEST_TO_LEARN = 16
-"""The learner is not trained on fewer refits."""
+"""The fewest refits that the learner is trained on."""
 
-_RANDOM_START_UP = 32  # Random resamples in the start-up set, beside those that come with each feature.
-_RANDOM_PER_FEATURE = 2
-_START_UP_PER_FEATURE = 2 + _RANDOM_PER_FEATURE  # The resamples in which it is least and greatest, and those.
-_MOST_FOR_FEATURES = 60  # The most that all the features add to the start-up size.
-_MOST_ROUNDS = 30
+_RANDOM_START_UP = 32  # The start-up set has this many random resamples, beside those that come with each feature.
+_RANDOM_PER_FEATURE = 2  # Each feature adds this many random resamples to the start-up set.
+_EXTREMES_PER_FEATURE = 2  # Each feature also adds the resamples in which it is least and greatest.
+_START_UP_PER_FEATURE = _EXTREMES_PER_FEATURE + _RANDOM_PER_FEATURE
+_MOST_FOR_FEATURES = 60  # All the features together add at most this many resamples to `start_up_size`.
+_MOST_ROUNDS = 30  # Endpoints that are not settled after this many rounds are unlikely ever to be.
 
 _RETRAIN_GROWTH = 1.5  # The learner is trained again once its training set can be this many times as large.
-# Training on n refits takes about n^3 nanoseconds, and may take a fiftieth of what refitting everything would. But the
-# limit that this puts on n is kept within a range.
+# Training on n refits takes about n^3 nanoseconds, and refitting everything should take this many times as long.
 _REFITTING_OVER_TRAINING = 50
-_TRAINING_LIMITS = (120, 400)
+_ALWAYS_AFFORDABLE = 120  # The learner may be trained on this many refits, however cheap a refit is.
+_MOST_TRAINED = 400  # The learner is never trained on more refits than this, however dear a refit is.
 
 # Where over this share is refitted, beside those guessed to be on a bound, errors are erratic: some resamples jump to
 # another optimum. Trusting the rest then gains little.
 _MOST_REFITTED = 0.6
-_START_UPS_TO_JUDGE = 2  # That rule holds only if that share is over this many times the fewest refits of any run.
+# A run is judged by `_MOST_REFITTED` only if that share of its resamples is over this many times `start_up_size`.
+_START_UPS_TO_JUDGE = 2
 _WORTH_REFINING = 0.45  # The share of resamples whose refits would cost more than refining every fingerprint does.
 # Held-out errors this large, in bootstrap SD, mean that the optimum is no smooth function of the fingerprint.
 _UNLEARNABLE = 0.35
@@ -70,13 +72,13 @@ class _Assessment:
     """What one round finds of the predictions, for one goal."""
 
     values: Array
-    """Resamples x statistics, each refitted or predicted."""
+    """The refitted or predicted values, as resamples x statistics."""
     bands: Array
-    """A bound on the error of each value. It is 0 for a refit, and where no finite bound is known."""
+    """A bound on the error of each value. It is 0 for a refit, and for a value that is `needed` for want of a bound."""
     allowed: Array
-    """How far each statistic's endpoints may be out."""
+    """The largest error that is allowed in each statistic's endpoints."""
     errors: Array
-    """Endpoints x statistics: how far each may be out."""
+    """A bound on the error of each endpoint, as endpoints x statistics."""
     is_within_tolerance: bool
     """Whether the endpoints are near enough, and the standard errors too where they count."""
     needed: Mask
@@ -94,7 +96,7 @@ class VerifiedRun(Run):
 
     guesses: Guesses
     predictions: Array
-    """Resamples x parameters. None was made from its own resample's optimum. They may lie beyond a bound."""
+    """The held-out predictions, as resamples x parameters. They may lie beyond a bound."""
     n_trained: int
     """The number of refits that the learner was last trained on."""
     audited: bool
@@ -146,20 +148,16 @@ class VerifiedRun(Run):
         """Refit what the goal needs. Return a bound on each endpoint's prediction error, as endpoints x statistics."""
         self.look_for_second_mode()
         try:
-            errors = self._go_in_rounds(goal)
+            return self._go_in_rounds(goal)
         except RefitEverything as refusal:
             self.note_refitting(refusal.distrust)
-            errors = None
-        return super().verify(goal) if errors is None else errors
+        return super().verify(goal)
 
-    def _go_in_rounds(self, goal: Goal) -> Array | None:
-        """Refit until the predictions can be accepted, and return the endpoints' errors.
-
-        The result is None if every resample has been refitted by then.
-        """
+    def _go_in_rounds(self, goal: Goal) -> Array:
+        """Refit until the predictions can be accepted or none is left, and return the endpoints' errors."""
         for _ in range(_MOST_ROUNDS):
             if not len(self.pending):
-                return None
+                return super().verify(goal)
             if self.second_mode:
                 raise RefitEverything(Distrust.SECOND_MODE)
             if not self._has_started_up:
@@ -207,7 +205,7 @@ class VerifiedRun(Run):
 
     @property
     def _seen(self) -> Mask:
-        """The refits that the learner is trained and measured on.
+        """Which resamples have refits that the learner is trained and measured on.
 
         As in the paper none is on a bound, unless the fingerprints know the bounds.
         """
@@ -222,7 +220,7 @@ class VerifiedRun(Run):
         if len(seen) < FEWEST_TO_LEARN:
             raise RefitEverything(Distrust.TOO_FEW_TO_LEARN)
         affordable = np.cbrt(self.problem.cost.nanoseconds * len(self.params) / _REFITTING_OVER_TRAINING)
-        most = int(np.clip(affordable, *_TRAINING_LIMITS))
+        most = int(np.clip(affordable, _ALWAYS_AFFORDABLE, _MOST_TRAINED))
         if min(len(seen), most) < _RETRAIN_GROWTH * self.n_trained:
             return
         training = self.job.generator.permutation(seen)[:most]
@@ -282,10 +280,12 @@ class VerifiedRun(Run):
         errors_of = partial(moment_errors, values, held_out_errors, self.guesses.scales, seen, pending)
         of_moments = [errors_of(Moment(of_mean=1.0, of_sd=multiple)) for multiple in goal.multiples]
         is_within = check.is_settled and all((errors <= allowed).all() for errors in of_moments)
-        if goal.unit is None:
+        if goal.includes_standard_errors:
             is_within = is_within and bool((errors_of(STANDARD_DEVIATION) <= allowed).all())
         endpoint_errors = np.vstack([check.errors, *of_moments])
-        return _Assessment(values, bands, allowed, endpoint_errors, is_within, needed, near_bound)
+        return _Assessment(
+            values, bands, allowed, endpoint_errors, is_within_tolerance=is_within, needed=needed, near_bound=near_bound
+        )
 
     def _optima_that_show_errors(self, predicted: Array) -> Array:
         """Return the refitted optima that the bands are set by, with a row of NaN for every other resample."""
@@ -302,6 +302,8 @@ class VerifiedRun(Run):
 
     def _allowed_errors(self, goal: Goal, values: Array) -> Array:
         """Return how far each statistic's endpoints may be out. Even a constant one may be out by rounding."""
+        if goal.allows_any_error:
+            return np.full(values.shape[1], np.inf)
         unit = standard_deviations(values) if goal.unit is None else goal.unit
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
         finite_unit = np.nan_to_num(unit)  # An unknown unit allows nothing, and an infinite one the largest number.
@@ -376,7 +378,8 @@ class VerifiedRun(Run):
         refitted_values = goal.statistics(self.params[fresh])
         with np.errstate(invalid="ignore"):
             errors = np.where(bands > 0, np.abs(refitted_values - assessment.values[fresh]), 0)
-        if (errors > np.maximum(_GROSS_BANDS * bands, _GROSS_TOLERANCES * assessment.allowed)).any():
+        gross_limits = np.maximum(_GROSS_BANDS * bands, _GROSS_TOLERANCES * assessment.allowed)
+        if (errors > gross_limits).any() or np.isinf(errors).any():
             raise RefitEverything(Distrust.GROSS_ERROR)
         some_were_random = not assessment.needed[fresh].all()
         if (errors > np.maximum(bands, assessment.allowed)).any():

@@ -23,18 +23,18 @@ from .journal import Journal
 from .protocol import Cost, Draws
 from .remote import Block, DaskClient, Dispatcher, Finished, Work, compute
 
-_BLOCK_CELLS = 2**20  # 8 MB of weights: big enough for a fast matrix product, and it stays in the cache.
-_FEWEST_IN_FULL_BLOCK = 4  # Resamples, however wide they are.
-_FEWEST_BLOCKS = 16  # Enough to keep the cores level when few resamples are asked for.
-_SMALLEST_TASK = 2e5  # Nanoseconds. Below this, handing a block to a thread costs more than it saves.
-_LARGEST_TASK = 1e8  # Nanoseconds. Above this, an interruption would lose too much.
+_BLOCK_CELLS = 2**20  # A batch of 8 MB is big enough for a fast matrix product, and stays in the cache.
+_FEWEST_IN_FULL_BLOCK = 4  # A full block holds at least this many resamples, however wide they are.
+_FEWEST_BLOCKS = 16  # This many blocks keep the cores level when few resamples are asked for.
+_SMALLEST_TASK = 2e5  # Handing a block of fewer nanoseconds than this to a thread costs more than it saves.
+_LARGEST_TASK = 1e8  # An interruption would lose too much if a block took more nanoseconds than this.
 _WORK_OVER_OVERHEAD = 10  # A block's work should also take this many times the overhead of its batch.
-_WORTH_EVENING = 10  # Resamples. A smaller block would grow much by rounding.
-_EVERY_CORE = -1  # As a value of `n_jobs=`, as in scikit-learn.
-_IDLE_SECONDS = 60  # After these, a process that was started for `n_jobs` ends.
+_WORTH_EVENING = 10  # Blocks of more resamples than this are made even. Smaller ones would grow much by rounding.
+_EVERY_CORE = -1  # The value of `n_jobs=` that asks for every core, as in scikit-learn.
+_IDLE_SECONDS = 60  # A process that was started for `n_jobs` ends once it has been idle for this many seconds.
 
 # A pulse is a few integers by which a running kernel is stopped: see `core/interrupts.py`.
-_PULSE_LENGTH = 8  # Each fills a line of the processor's cache.
+_PULSE_LENGTH = 8  # A pulse of this many integers fills a line of the processor's cache.
 
 
 def block_size(width: int) -> int:
@@ -57,7 +57,7 @@ def job_count(n_jobs: object) -> int:
 
 @dataclass(frozen=True)
 class Workers:
-    """Where blocks run: on the `executor`; or else on `n_jobs` threads if the work is compiled, and processes if not.
+    """The place where blocks run: the `executor`, or else `n_jobs` threads (compiled work) or processes (other work).
 
     By default compiled work uses every core, and other work stays on the calling thread.
     """
@@ -67,17 +67,18 @@ class Workers:
     """Whether to show a progress bar. None leaves that to `progress_bar`."""
     executor: Executor | DaskClient | None = None
     journal: Journal | None = None
-    """If there is one, each finished block is entered in it, and work that it recalls is not done again."""
+    """The journal in which each finished block is entered, if any. Work that it recalls is not done again."""
     dispatcher: Dispatcher = field(default_factory=Dispatcher)
     prefix: str = ""
-    """It is put before the label of all the work."""
+    """The text that is put before the label of all the work."""
 
     @classmethod
     def of(cls, n_jobs: object, executor: object, progress: bool | None) -> "Workers":
         """Check the options that a user gave, and make the workers for them."""
         if executor is not None and not isinstance(executor, Executor | DaskClient):
             raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
-        return cls(None if n_jobs is None else job_count(n_jobs), progress, executor)
+        n_workers = None if n_jobs is None else job_count(n_jobs)
+        return cls(n_jobs=n_workers, progress=progress, executor=executor)
 
     def map(
         self, work: Callable[..., Record], cost: Cost, draws: Draws, indices: Indices, *per_resample: Array, label: str
@@ -112,7 +113,7 @@ class Workers:
 
         `known` tells which of all the resamples that were asked for needed no work.
         """
-        records: list[Any] = [None] * len(blocks)
+        records_by_position: dict[int, Any] = {}
         with ExitStack() as stack:
             bar = None
             if self.progress is not False:
@@ -120,12 +121,12 @@ class Workers:
                 bar = stack.enter_context(new_bar)
             stack.enter_context(closing(finished))
             for position, record in finished:
-                records[position] = record
+                records_by_position[position] = record
                 if self.journal is not None:
                     self.journal.add(label, blocks[position].indices, record)
                 if bar is not None:
                     bar.update(len(blocks[position].indices))
-        return records
+        return [records_by_position[position] for position in range(len(blocks))]
 
     def _run(self, work: Work, cost: Cost, draws: Draws, blocks: list[Block]) -> Finished:
         """Do the work on each block, in the place that suits it."""
@@ -188,11 +189,13 @@ def _is_open(executor: Executor | DaskClient) -> bool:
     """
     if isinstance(executor, DaskClient):
         return executor.status == "running"
-    if getattr(executor, "_shutdown", False):  # ThreadPoolExecutor's.
+    if getattr(executor, "_shutdown", False):  # A ThreadPoolExecutor sets this.
         return False
-    if getattr(executor, "_shutdown_thread", False):  # ProcessPoolExecutor's.
+    if getattr(executor, "_shutdown_thread", False):  # A ProcessPoolExecutor sets this.
         return False
     loky_flags = getattr(executor, "_flags", None)
+    if loky_flags is None:
+        return True
     return not getattr(loky_flags, "shutdown", False)
 
 

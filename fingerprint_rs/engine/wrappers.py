@@ -6,6 +6,7 @@ resample's optimum, and with a *correction*, which is the size of that guess's l
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
@@ -38,12 +39,12 @@ class GuessedColumns(NamedTuple):
 
     columns: Array
     corrections: Array
-    """For each resample, about how far off its guess may be."""
+    """The rough size of the error in each resample's guess."""
     evaluations: ArrayLike
     """The evaluations of the objective that each resample took."""
 
 
-_PRESUMED_COST = Cost(1e7, compiled=False)  # Of one call of a user's function.
+_PRESUMED_COST = Cost(1e7, compiled=False)  # One call of a user's function is presumed to cost this much.
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,9 @@ class Decoded(Wrapper):
     """
 
     decode: Transform
-    """It takes a batch of codes to a batch of the inner problem."""
+    """The function that takes a batch of codes to a batch of the inner problem."""
     width: int
-    """The length of that batch's rows."""
+    """The length of a row of the inner problem's batches."""
 
     def _blocks(self, batch: Array) -> Iterator[slice]:
         """Split a batch's rows into blocks that are small enough to decode."""
@@ -158,12 +159,12 @@ class Extended(Wrapper):
     """
 
     extra: Extra
-    """It computes the further columns."""
+    """The function that computes the further columns."""
     at_estimate: Array
     """The further columns for the original data."""
     extra_cost: Cost
     approximate: Callable[[Array, Array], GuessedColumns] | None = None
-    """Given if it is to make the guesses in place of `extra`, whose arguments it takes."""
+    """A cheaper function that makes the guesses in place of `extra`, if there is one. It takes the same arguments."""
 
     @property
     def estimate(self) -> Array:
@@ -173,15 +174,25 @@ class Extended(Wrapper):
     def cost(self) -> Cost:
         return self.inner.cost + self.extra_cost
 
+    @property
+    def _inner_columns(self) -> slice:
+        """The columns of a row of parameters that hold the inner problem's."""
+        return slice(len(self.inner.estimate))
+
+    @property
+    def _further_columns(self) -> slice:
+        """The columns of a row of parameters that `extra` computes."""
+        return slice(len(self.inner.estimate), None)
+
     def margins(self, params: Array) -> Array:
-        return self.inner.margins(params[:, : len(self.inner.estimate)])
+        return self.inner.margins(params[:, self._inner_columns])
 
     def surface(self) -> Unavailable:
         return Unavailable("it needs more of each resample than its optimum")
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Refit the inner problem, and add the further columns. A resample for which `extra` raises has failed."""
-        fits = self.inner.refit(batch, starts[:, : len(self.inner.estimate)])
+        fits = self.inner.refit(batch, starts[:, self._inner_columns])
         columns = np.full((len(batch), len(self.at_estimate)), np.nan)
         evaluations = np.zeros(len(batch), np.intp)
 
@@ -212,8 +223,12 @@ class Extended(Wrapper):
         """Extend an inner fingerprinter's `project`, if it has one, so that it leaves the further columns alone."""
         if inner.project is None:
             return None
-        n_params = len(self.inner.estimate)
-        return lambda guess: np.hstack([inner.optima(guess[:, :n_params]), guess[:, n_params:]])
+
+        def project(guess: Array) -> Array:
+            inner_optima = inner.optima(guess[:, self._inner_columns])
+            return np.hstack([inner_optima, guess[:, self._further_columns]])
+
+        return project
 
     def _fingerprints(self, inner: Fingerprinter, batch: Array) -> Fingerprints:
         """Fingerprint a batch, and guess the further columns wherever the inner guess is usable. The rest are NaN."""
@@ -232,7 +247,10 @@ class Extended(Wrapper):
             if self.approximate is None:
                 columns[rows], evaluations[rows] = self.extra(batch[rows], optima[rows])
             else:
-                columns[rows], corrections[rows], evaluations[rows] = self.approximate(batch[rows], optima[rows])
+                guessed = self.approximate(batch[rows], optima[rows])
+                columns[rows] = guessed.columns
+                corrections[rows] = guessed.corrections
+                evaluations[rows] = guessed.evaluations
 
         _try_rows(guess_rows, usable)
         guess = np.hstack([fingerprints.guess, columns])
@@ -244,17 +262,17 @@ def _try_rows(work: Callable[[Indices], None], wanted: Mask) -> dict[int, Failed
 
     It may call a function of the user's, and so raise anything. The rows are then tried one by one, from the last.
     """
-    failures = {}
-    groups_to_try = [np.flatnonzero(wanted)] if wanted.any() else []
-    while groups_to_try:
-        rows = groups_to_try.pop()
-        try:
+    rows = np.flatnonzero(wanted)
+    if len(rows) > 1:
+        with suppress(Exception):  # The rows that are to blame are found below.
             work(rows)
+            return {}
+    failures = {}
+    for row in reversed(rows.tolist()):
+        try:
+            work(np.array([row]))
         except Exception as error:
-            if len(rows) == 1:
-                failures[rows.item()] = Failed.by(error)
-            else:
-                groups_to_try.extend(np.array([row]) for row in rows)
+            failures[row] = Failed.by(error)
     return failures
 
 

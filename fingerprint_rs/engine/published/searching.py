@@ -30,6 +30,11 @@ class SimplexOptima:
     profiled: Array
     evaluations: Indices
 
+    @property
+    def main_result(self) -> Array:
+        """The optima, by which a checkpoint's copy of this record is checked."""
+        return self.points
+
 
 @dataclass(frozen=True)
 class Derivatives:
@@ -42,6 +47,11 @@ class Derivatives:
     profiled_slopes: Array
     """Resamples x profiled parameters x coordinates. They come free with the fingerprint's evaluations."""
     evaluations: Indices
+
+    @property
+    def main_result(self) -> Array:
+        """The derivatives, by which a checkpoint's copy of this record is checked."""
+        return self.derivatives
 
     def profiled_at(self, moves: Array) -> Array:
         """Extrapolate each resample's profiled parameters along their slopes, by its row of `moves` from the point."""
