@@ -25,15 +25,19 @@ from .quasi_newton import descend
 from .simplex import minimise_by_simplex
 from .smoothness import noisy_precision, smooth_precision
 
+# These caps stop a search that keeps gaining a little, as on its way to infinity. Most settle in a few rounds.
 _MOST_ROUNDS = 25
 _MOST_UNSMOOTH_ROUNDS = 5
 _MOST_EDGE_SEARCHES = 3
+
 _SETTLED = 1e-7  # A round that gains less than this has found nothing new.
 _SMALL_FALL = 1  # A descent that fails after gaining less than this is followed by the simplex.
-_SADDLE_MOVES = (1, -1, 0.1, -0.1)  # Standard errors, along the direction in which the objective curves down most.
-_LEAST_EDGE_CURVATURE = 0.02  # Of the first Hessian of a search along edges. There the objective may be straight.
+# These moves, in standard errors, are tried along the direction in which the objective curves down most.
+_SADDLE_MOVES = (1, -1, 0.1, -0.1)
+# The first Hessian of a search along edges has at least this curvature, since the objective may be straight there.
+_LEAST_EDGE_CURVATURE = 0.02
 _NEARLY_THERE = 1  # A search along edges has about reached its optimum if it has less than this `remaining`.
-_WIDE_STEP = 1.0  # Standard errors. Over it, kinks and noise average out.
+_WIDE_STEP = 1.0  # Over a step of this many standard errors, kinks and noise average out.
 
 
 @dataclass(frozen=True)
@@ -44,17 +48,17 @@ class Optimum:
     """Coordinates that are centred on the optimum."""
     value: float
     hessian: Array
-    """The curvature in those coordinates, made positive definite."""
+    """The curvature in the coordinates `coords`, made positive definite."""
     precision: Precision | None
-    """What differences can be trusted to do here. None at a kink or an edge, or if there is too much noise for them."""
+    """The finite differences that suit the optimum. It is None at a kink or an edge, or if there is too much noise."""
     remaining: float
     """Twice what the last attempt still gained or foresaw. It is infinite if the search gave up."""
     inner: Array | None = None
     """If the optimum is against an edge, some parameters nearby that are well clear of it."""
     is_pole: bool = False
-    """This is no optimum: the objective falls without limit towards it."""
+    """Whether the objective falls without limit towards this point, which is then no optimum."""
     levels_off: bool = False
-    """Some way out the objective is far flatter than `hessian` says, so a small slope there shows nothing."""
+    """Whether, some way out, the objective is far flatter than `hessian` says. A small slope there shows nothing."""
 
     @property
     def theta(self) -> Array:
@@ -100,7 +104,7 @@ class _Round:
     coords: Coordinates
     value: float
     hessian: Array
-    """The curvature that was measured at its start, in `coords`."""
+    """The curvature that was measured at the start of the round, in `coords`."""
     met_edge: bool
 
 
@@ -214,18 +218,19 @@ def _minimise_unsmooth(objective: Objective, coords: Coordinates, value: float, 
     for round_number in range(_MOST_UNSMOOTH_ROUNDS):
         coords = coords.calibrated(objective, value, _WIDE_STEP)
         coords, hessian = _whitened_again(objective, coords, hessian, _WIDE_STEP)
-        precision = noisy_precision(objective, coords) if round_number == 0 else None
-        if precision is not None:
-            coords, hessian = _whitened_again(objective, coords, hessian, precision.curvature_step)
-            descent = descend(objective, coords, coords.origin, value, hessian, precision)
-            if descent.converged:
-                coords = coords.moved(descent.x)
-                return Optimum(coords, objective(coords.centre), hessian, precision, descent.remaining)
+        if round_number == 0:
+            precision = noisy_precision(objective, coords)
+            if precision is not None:
+                coords, hessian = _whitened_again(objective, coords, hessian, precision.curvature_step)
+                descent = descend(objective, coords, coords.origin, value, hessian, precision)
+                if descent.converged:
+                    coords = coords.moved(descent.x)
+                    return Optimum(coords, objective(coords.centre), hessian, precision, descent.remaining)
 
-        result = minimise_by_simplex(objective, coords, coords.origin)
-        remaining = 2 * (value - result.value)
-        coords = coords.moved(result.x)
-        value = result.value
+        by_simplex = minimise_by_simplex(objective, coords, coords.origin)
+        remaining = 2 * (value - by_simplex.value)
+        coords = coords.moved(by_simplex.x)
+        value = by_simplex.value
         if round_number > 0 and remaining < tol.MOST_REMAINING:
             break
     return Optimum(coords, value, hessian, precision=None, remaining=remaining)

@@ -17,25 +17,26 @@ from . import differences
 from .differences import CURVATURE_STEP, Precision
 from .objective import LOWER, UPPER, Objective
 
-_NEAR_BOUND = 20.0  # Standard errors within which a bound may be met.
+_NEAR_BOUND = 20.0  # A search may meet a bound that is within this many standard errors.
 _LEAST_EIGENVALUE = 1e-6  # A direction with less curvature is whitened as if it had this much.
-_FIRST_SHARE = 0.1  # Of a parameter's size: the first guess at its standard error.
+_FIRST_SHARE = 0.1  # The first guess at a parameter's standard error is this share of its size.
 _GRADIENT_STEP_RATIO = 10  # Differences of an analytic gradient keep more digits, so their step is this much shorter.
 
 _STEPS_IN_BOX = 5  # A calibration leaves room for this many steps across the box.
 _NEAR_TARGET = 4  # A second difference will do if it is within this factor of its target.
 _BACKING_OFF = 1.5  # Once a step has been too long, no later one is more than its length over this.
-_MOST_RESCALINGS = 30  # Of one coordinate, in one calibration.
+_MOST_RESCALINGS = 30  # A calibration rescales each coordinate at most this many times.
 _MOST_STRETCH = 1e8  # The largest factor by which a calibration lengthens a coordinate.
 _LEAST_FACTOR = 0.03  # One rescaling leaves a coordinate at least this share of its length.
 _STEEP_CHANGE = 10  # A step that changes the objective by about this much is long enough, whatever the curvature.
-_MOST_STEEPNESS = 1e6  # As a multiple of that change. The limit keeps its square finite.
+_MOST_STEEPNESS = 1e6  # A change counts as at most this many steep ones, so that its square is finite.
 
 
 class Differences(NamedTuple):
     """How an objective changes over one move. Neither number is divided by the move's length."""
 
     second: float
+    """The second difference."""
     first_size: float
     """The absolute value of the first difference."""
 
@@ -47,7 +48,7 @@ class Coordinates:
     centre: Array
     basis: Array
     bounds: Array
-    """(lower, upper) x parameters."""
+    """The bounds on theta, as (lower, upper) x parameters."""
     aligned: Mask
     """The parameters that depend on their own coordinate alone, so that their bounds are a box in x."""
 
@@ -65,9 +66,11 @@ class Coordinates:
     @cached_property
     def box(self) -> Array:
         """The bounds in x, as (lower, upper) x coordinates. They are infinite for a parameter that is not aligned."""
-        scales = np.where(self.aligned, np.diag(self.basis), 1)
-        no_bounds = [[-np.inf], [np.inf]]
-        return np.where(self.aligned, (self.bounds - self.centre) / scales, no_bounds)
+        box = np.empty(self.bounds.shape)
+        box[LOWER] = -np.inf
+        box[UPPER] = np.inf
+        np.divide(self.bounds - self.centre, np.diag(self.basis), out=box, where=self.aligned)
+        return box
 
     @property
     def box_widths(self) -> Array:
@@ -81,12 +84,12 @@ class Coordinates:
 
     @cached_property
     def spread(self) -> Array:
-        """About each parameter's standard error."""
+        """Each parameter's approximate standard error."""
         return np.linalg.norm(self.basis, axis=1)
 
     @cached_property
     def conditional_spread(self) -> Array:
-        """About the standard error that each parameter would have if the others were known."""
+        """The approximate standard error that each parameter would have if the others were known."""
         return 1 / np.linalg.norm(self.inverse, axis=0)
 
     @cached_property
@@ -201,10 +204,10 @@ class Coordinates:
         def value_after(move: Array) -> float:
             return self.value(objective, point + move)
 
-        from_gradients = differences.hessian(gradients_after, k, step / _GRADIENT_STEP_RATIO, is_gradient=True)
+        from_gradients = differences.hessian_from_gradients(gradients_after, k, step / _GRADIENT_STEP_RATIO)
         if np.isfinite(from_gradients).all():
             return from_gradients
-        return differences.hessian(value_after, k, step, is_gradient=False)
+        return differences.hessian_from_values(value_after, k, step)
 
     def calibrated(self, objective: Objective, value: float, step: float = CURVATURE_STEP) -> "Coordinates":
         """Stretch each coordinate until a second difference over `step` is about that of a unit bowl.
@@ -217,12 +220,12 @@ class Coordinates:
             factors[j] = self._stretch_along(objective, value, axis, step, min(longest[j], _MOST_STRETCH))
         return replace(self, basis=self.basis * factors)
 
-    def _stretch_along(self, objective: Objective, value: float, axis: Array, step: float, ceiling: float) -> float:
-        """Find the factor by which `calibrated` stretches one axis. It is at most `ceiling`."""
+    def _stretch_along(self, objective: Objective, value: float, axis: Array, step: float, largest: float) -> float:
+        """Find the factor by which `calibrated` stretches one axis. It is at most `largest`."""
         # A second difference must also stand clear of the rounding error of a large value.
         target = max(step**2, tol.CANCELLED * abs(value))
         steep_change = _STEEP_CHANGE + tol.CLEAR_CHANGE * abs(value)
-        factor = min(1.0, ceiling)
+        factor = min(1.0, largest)
         for _ in range(_MOST_RESCALINGS):
             change = self.differences_over(objective, value, axis * (step * factor))
             # On a straight slope there is no curvature to go by, so the slope sets a floor to what is measured.
@@ -230,12 +233,12 @@ class Coordinates:
             floor = target * max(steepness, tol.NEGLIGIBLE) ** 2
             measured = max(abs(change.second), floor)
             if measured > _NEAR_TARGET * target:
-                ceiling = factor / _BACKING_OFF
-            elif measured > target / _NEAR_TARGET or factor >= ceiling:
+                largest = factor / _BACKING_OFF
+            elif measured > target / _NEAR_TARGET or factor >= largest:
                 break
             # A second difference grows as the square of its step.
             rescaling = max(np.sqrt(target / measured), _LEAST_FACTOR)
-            factor = min(factor * rescaling, ceiling)
+            factor = min(factor * rescaling, largest)
         return factor
 
     def covariance_root(self, hessian: Array, least_eigenvalue: float) -> Array:
@@ -255,7 +258,8 @@ class Coordinates:
         """
         root = self.covariance_root(hessian, _LEAST_EIGENVALUE)
         spread = np.linalg.norm(root, axis=1)
-        aligned = (np.abs(self.bounds - self.centre) < _NEAR_BOUND * spread).any(axis=0)
+        is_near_bound = np.abs(self.bounds - self.centre) < _NEAR_BOUND * spread
+        aligned = is_near_bound.any(axis=0)
         standardised_basis, new_hessian = _aligned_axes(root / spread[:, None], aligned)
         basis = spread[:, None] * standardised_basis
 
@@ -281,7 +285,9 @@ def _aligned_axes(root: Array, aligned: Mask) -> tuple[Array, Array]:
     mixing[:m, :m] = np.linalg.inv(lower[:m, :m])
     mixing /= np.linalg.norm(mixing, axis=0)
     basis = lower @ mixing
-    basis[:m] *= np.eye(m, k)  # Off the diagonal, these rows hold only rounding errors.
+    for j in range(m):  # Off the diagonal, these rows hold only rounding errors.
+        basis[j, :j] = 0.0
+        basis[j, j + 1 :] = 0.0
     hessian = mixing.T @ mixing
     places = np.argsort(order)
     original_order = np.ix_(places, places)

@@ -19,7 +19,7 @@ from ..core import Array, Function, Indices, tolerances as tol
 CURVATURE_STEP = 0.05
 """The usual step of second and third differences, in standard errors."""
 
-# For central differences of orders 1 to 3 along one axis: the weight of the value at each multiple of the step.
+# A stencil gives the weight of the value at each multiple of the step. These are central, and of orders 1 to 3.
 _STENCILS = {
     1: {1: 0.5, -1: -0.5},
     2: {1: 1.0, 0: -2.0, -1: 1.0},
@@ -34,9 +34,9 @@ class Precision:
     step: float
     """The step of the first differences."""
     central: bool
-    """Whether they are central. Otherwise they are forward differences, which take half as many calls."""
+    """Whether the first differences are central. Otherwise they are forward, and take half as many calls."""
     tolerance: float
-    """Stop when the next step's squared length, in standard errors, is below this. That step is still taken."""
+    """A search stops after a step whose squared length, in standard errors, is below this."""
     curvature_step: float = CURVATURE_STEP
     """The step of second and third differences."""
     noise: float = 0.0
@@ -46,19 +46,19 @@ class Precision:
     rounding: float = 0.0
     """A share of the objective by which a step may raise it, where the gradient is more exact than the value."""
     slack: float = 0.0
-    """An amount by which a step may raise the objective, for the same reason."""
-    hessian_error: float = math.inf
-    """The first Hessian's error as a share of itself, or infinity if unknown. If small, one step may be enough."""
+    """An amount by which a step may raise the objective, where the gradient is more exact than the value."""
+    hessian_error: float | None = None
+    """The first Hessian's error as a share of itself, or None if unknown. If it is small, one step may be enough."""
 
 
 QUICK = Precision(tol.GRADIENT_STEP, central=False, tolerance=1e-7)
-"""For refits of a smooth objective."""
+"""The precision for refits of a smooth objective."""
 
 TIGHT = Precision(tol.FINE_STEP, central=True, tolerance=1e-11)
-"""For a smooth objective whose optimum is wanted to many digits."""
+"""The precision for a smooth objective whose optimum is wanted to many digits."""
 
 NOISY = Precision(2e-2, central=True, tolerance=1e-6, curvature_step=0.2)
-"""For an objective that is computed to a few digits only, as by quadrature or an inner solver."""
+"""The precision for an objective that is computed to a few digits only, as by quadrature or an inner solver."""
 
 
 def derivative_indices(n_params: int, order: int) -> list[tuple[int, ...]]:
@@ -114,9 +114,11 @@ class _Grid:
 
     def mixed_second_derivative(self, i: int, j: int) -> Any:
         """Take the derivative along two different axes. Beside the points on the axes, it needs only two new ones."""
-        along_axes = sum([self._value((i, 1)), self._value((i, -1)), self._value((j, 1)), self._value((j, -1))])
+        along_first_axis = self._value((i, 1)) + self._value((i, -1))
+        along_axes = along_first_axis + self._value((j, 1)) + self._value((j, -1))
         along_diagonal = self._value((i, 1), (j, 1)) + self._value((i, -1), (j, -1))
-        return (along_diagonal - along_axes + 2 * self._value()) / (2 * self._step**2)
+        at_centre = self._value()
+        return (along_diagonal - along_axes + 2 * at_centre) / (2 * self._step**2)
 
     def _value(self, *moves: tuple[int, int]) -> Any:
         """Give the value after some moves from the centre, each of which is (axis, number of steps)."""
@@ -143,10 +145,10 @@ def forward(function: Function, centre: Array, steps: Array, order: int) -> tupl
     value = function(centre)
     ahead = [function(centre + move) for move in moves]
     derivatives = [(ahead[i] - value) / steps[i] for i in range(k)]
-    second_order_indices = derivative_indices(k, order)[k:]  # There are none at order 1.
-    for i, j in second_order_indices:
-        ahead_in_both = function(centre + moves[i] + moves[j])
-        derivatives.append((ahead_in_both - ahead[i] - ahead[j] + value) / (steps[i] * steps[j]))
+    if order == 2:
+        for i, j in itertools.combinations_with_replacement(range(k), 2):
+            ahead_in_both = function(centre + moves[i] + moves[j])
+            derivatives.append((ahead_in_both - ahead[i] - ahead[j] + value) / (steps[i] * steps[j]))
     return value, np.stack(derivatives, axis=-1)
 
 
@@ -174,35 +176,42 @@ def gradients(
     """
     step = precision.step
     n_axes = curvatures.shape[1]
-    points, axes = np.divmod(np.arange(curvatures.size), n_axes)  # Every pair of a point and an axis.
+    points, axes = np.divmod(np.arange(curvatures.size), n_axes)  # These list every pair of a point and an axis.
     ahead = value_at(points, axes, step)
     behind = np.full(curvatures.size, np.inf)  # A side that is not evaluated counts as undefined.
-    needs_behind = (ahead == np.inf) | precision.central
+    needs_behind = np.ones(len(ahead), dtype=bool) if precision.central else ahead == np.inf
     if needs_behind.any():
         behind[needs_behind] = value_at(points[needs_behind], axes[needs_behind], -step)
     with np.errstate(invalid="ignore"):
         # Where only one side is finite, the lesser value is that side's.
         outward_slopes = (np.minimum(ahead, behind) - values[points]) / step - step * curvatures.ravel() / 2
         one_sided = np.where(ahead < behind, outward_slopes, -outward_slopes)
-        has_both_sides = ahead + behind < np.inf
+        has_both_sides = (ahead < np.inf) & (behind < np.inf)
         slopes = np.where(has_both_sides, (ahead - behind) / (2 * step), one_sided)
     return slopes.reshape(curvatures.shape)
 
 
-def hessian(function: Function, k: int, step: float, is_gradient: bool) -> Array:
-    """Take a Hessian by central differences. It is not finite if any of the function's results is not.
+def hessian_from_gradients(gradients_after: Function, k: int, step: float) -> Array:
+    """Take a Hessian by central differences of the gradient. It is not finite if any gradient is not.
 
-    If `is_gradient`, the function takes k moves as rows, and gives the gradient after each as rows. Otherwise it takes
-    one move, and gives the objective after it.
+    `gradients_after` takes k moves as rows, and gives the gradient after each as rows.
     """
     with np.errstate(invalid="ignore"):
-        if is_gradient:
-            changes = (function(step * np.eye(k)) - function(-step * np.eye(k))) / (2 * step)
-            changes = changes.reshape(k, k)
-            return (changes + changes.T) / 2
-        derivatives = np.array(list(central(function, np.zeros(k), 2, step)))
-        second_derivatives = derivatives[k:]  # The k slopes come before them.
-        return symmetric(second_derivatives, k)
+        ahead = gradients_after(step * np.eye(k))
+        behind = gradients_after(-step * np.eye(k))
+        changes = (ahead - behind).reshape(k, k) / (2 * step)
+        return (changes + changes.T) / 2
+
+
+def hessian_from_values(value_after: Function, k: int, step: float) -> Array:
+    """Take a Hessian by central differences of the objective. It is not finite if any value is not.
+
+    `value_after` takes one move, and gives the objective after it.
+    """
+    with np.errstate(invalid="ignore"):
+        derivatives = np.array(list(central(value_after, np.zeros(k), order=2, step=step)))
+    second_order = slice(table_width(k, order=1), None)
+    return symmetric(derivatives[second_order], k)
 
 
 def symmetric(packed: Array, n_params: int) -> Array:

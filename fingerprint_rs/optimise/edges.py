@@ -21,18 +21,19 @@ from .poles import falls_without_limit
 from .quasi_newton import update
 
 _PRECISION = replace(QUICK, step=tol.FINEST_STEP)
-_STEEP = 20.0  # A slope beside an edge that may be that of a pole.
+_STEEP = 20.0  # Beside an edge, a steeper slope than this may be that of a pole.
 _FIRST_REACH = 3.0  # The longest step, in standard errors. It doubles each time that it cuts a step short.
 _SHORTENING = 0.3  # The share of a rejected step that is tried next.
-_MOST_STEPS = 100  # Of one search, ...
-_STEPS_PER_PARAMETER = 20  # ... and this many more for each parameter.
-# Shares of the way to the inner point, by which a trial point is pulled in until the objective is finite.
-_HAIRS = tol.TOUCHING * np.array([0, 1, 100, 10_000])
+_MOST_STEPS = 100  # A search gives up after this many steps, plus an allowance for each parameter.
+_STEPS_PER_PARAMETER = 20  # Each parameter allows a search this many more steps.
+# A trial point is pulled in by these shares of the way to the inner point, in turn, until the objective is finite.
+_PULLING_SHARES = tol.TOUCHING * np.array([1, 100, 10_000])
 
-_CENTRING_SWEEPS = 3  # In a corner, one axis has no room until another has moved.
+_CENTRING_SWEEPS = 3  # The axes are swept this many times, since in a corner one has no room until another has moved.
 _LOPSIDED = 4  # A point is moved along an axis if it has this many times as much room on one side as on the other.
-_SHIFT_DIVISOR = 3  # It is moved by the difference in room over this, which stops short of the middle.
-# The multiples of a move that are tried in measuring the room: the first if the move itself fits, and else the second.
+_SHIFT_DIVISOR = 3  # A lopsided point moves by the difference in room over this, and so stops short of the middle.
+_LEVEL_CHANGE = 1  # A point has room as far as the objective changes by no more than this.
+# The room is measured by growing multiples of a move if the move itself fits, and otherwise by shrinking ones.
 _GROWING_MULTIPLES = 2.0 ** np.arange(60)
 _SHRINKING_MULTIPLES = 0.25 ** np.arange(1, 16)
 
@@ -44,11 +45,11 @@ class EdgeOptimum:
     x: Array
     value: float
     remaining: float
-    """Twice what the next step would gain. It is infinite if the search gave up."""
+    """The gain of the next step. It is infinite if the search gave up."""
     forces: Array
     """A row for each edge that holds the point back: its normal, times the objective's slope across it."""
     is_pole: bool = False
-    """The objective falls without limit towards an edge."""
+    """Whether the objective falls without limit towards an edge."""
 
     @property
     def is_held(self) -> bool:
@@ -98,11 +99,12 @@ def interior(objective: Objective, coords: Coordinates) -> Coordinates:
 def _room(objective: Objective, theta: Array, value: float, move: Array) -> float:
     """Find about the largest multiple of `move` over which the objective stays within 1 of its `value` at `theta`.
 
-    It is 0 if even the least multiple that is tried is too much, and 1 if none is.
+    It is 0 if even the least multiple that is tried is too much. If none is, the objective sets no scale, so the move
+    keeps its own length and the multiple is 1.
     """
 
     def stays_level(multiple: float) -> bool:
-        return abs(objective(theta + multiple * move) - value) <= 1
+        return abs(objective(theta + multiple * move) - value) <= _LEVEL_CHANGE
 
     if stays_level(1):
         for multiple in _GROWING_MULTIPLES:
@@ -113,6 +115,14 @@ def _room(objective: Objective, theta: Array, value: float, move: Array) -> floa
         if stays_level(multiple):
             return multiple
     return 0.0
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A point that has been tried, and the objective there."""
+
+    x: Array
+    value: float
 
 
 @dataclass(frozen=True)
@@ -135,14 +145,15 @@ class _Region:
         near = self.pulled_in(x, tol.GRADIENT_STEP)
         return self.coords.gradient(self.objective, near, self.value(near), hessian, _PRECISION)
 
-    def try_point(self, x: Array) -> tuple[Array, float]:
-        """Give `x` and its value, or those of a point a hair inside it if the planes' rounding has put it outside."""
-        for share in _HAIRS:
-            point = self.pulled_in(x, share)
-            value = self.value(point)
-            if value < np.inf:
+    def try_point(self, x: Array) -> _Trial:
+        """Try `x`, or a point just inside it if the planes' rounding has put it outside."""
+        trial = _Trial(x, self.value(x))
+        for share in _PULLING_SHARES:
+            if trial.value < np.inf:
                 break
-        return point, value
+            point = self.pulled_in(x, share)
+            trial = _Trial(point, self.value(point))
+        return trial
 
 
 def minimise_along(
@@ -170,15 +181,18 @@ def minimise_along(
             length = min(1.0, reach / float(np.linalg.norm(step)))
             if length < 1:
                 reach *= 2
-            trial = _line_search(region, planes, x, value, step, gain, length)
-            if trial is None:  # There is a new plane, so the step is planned again.
-                continue
-            new_x, new_value = trial
-            if new_value < value:
-                new_gradient = region.gradient(new_x, hessian)
-                update(hessian, new_x - x, new_gradient - gradient)
-                x = new_x
-                value = new_value
+            target = x + length * step
+            trial = region.try_point(target)
+            if trial.value == np.inf and planes.add_edge(region.pulled_in(x, tol.COARSE_STEP), target):
+                continue  # There is a new plane, so the step is planned again.
+            while _needs_shortening(promise=length * gain, fall=value - trial.value):
+                length *= _SHORTENING
+                trial = region.try_point(x + length * step)
+            if trial.value < value:
+                new_gradient = region.gradient(trial.x, hessian)
+                update(hessian, trial.x - x, new_gradient - gradient)
+                x = trial.x
+                value = trial.value
                 gradient = new_gradient
                 continue
 
@@ -188,28 +202,9 @@ def minimise_along(
     return EdgeOptimum(x, value, np.inf, no_forces)
 
 
-def _line_search(
-    region: _Region, planes: Planes, x: Array, value: float, step: Array, gain: float, length: float
-) -> tuple[Array, float] | None:
-    """Try `length` times a `step` from `x`, and then less, and give the last point that was tried and its value.
-
-    The whole step promises the `gain`. It is shortened until the objective falls by Armijo's share of the promise, or
-    the promise is below the tolerance. If the first try meets an edge that can be measured, that is added to the
-    `planes`, and the result is None.
-    """
-    target = x + length * step
-    trial, trial_value = region.try_point(target)
-    if trial_value == np.inf and planes.add_edge(region.pulled_in(x, tol.COARSE_STEP), target):
-        return None
-
-    def needs_shortening(promise: float, fall: float) -> bool:
-        """Tell whether a step that promised enough to matter has given less than Armijo's share of that."""
-        return promise > max(_PRECISION.tolerance, fall / tol.QUASI_NEWTON_DECREASE)
-
-    while needs_shortening(length * gain, value - trial_value):
-        length *= _SHORTENING
-        trial, trial_value = region.try_point(x + length * step)
-    return trial, trial_value
+def _needs_shortening(promise: float, fall: float) -> bool:
+    """Tell whether a step that promised enough to matter has given less than Armijo's share of that."""
+    return promise > max(_PRECISION.tolerance, fall / tol.QUASI_NEWTON_DECREASE)
 
 
 def whitened_about(coords: Coordinates, optimum: EdgeOptimum, hessian: Array) -> tuple[Coordinates, Array]:

@@ -15,9 +15,9 @@ from .differences import both_ways
 from .objective import Objective
 from .plateaus import beyond_a_plateau
 
-_PROBE_DISTANCE = 3  # Standard errors from an optimum at which the objective is tried. A bowl has risen by 4.5 there.
-_LEAST_RISE = 1.5  # An objective that has risen by less there is levelling off.
-_LEVEL_PROBE = 0.1  # Standard errors by which a parameter that has no slope is moved, to see whether it curves.
+_PROBE_DISTANCE = 3  # The objective is tried this many standard errors from an optimum, where a bowl has risen by 4.5.
+_LEAST_RISE = 1.5  # An objective that has risen by less than this at the probes is levelling off.
+_LEVEL_PROBE = 0.1  # A parameter that has no slope is moved this many standard errors, to see whether it curves.
 
 
 @dataclass(frozen=True)
@@ -92,8 +92,10 @@ def is_strict_minimum(objective: Objective, optimum: Optimum) -> bool:
 
 def levels_off(objective: Objective, optimum: Optimum) -> bool:
     """Tell whether, a few standard errors along some coordinate, the objective has risen far less than a bowl would."""
-    moves = _PROBE_DISTANCE * both_ways(len(optimum.theta))
-    return any(optimum.coords.value(objective, move) < optimum.value + _LEAST_RISE for move in moves)
+    for move in _PROBE_DISTANCE * both_ways(len(optimum.theta)):
+        if optimum.coords.value(objective, move) < optimum.value + _LEAST_RISE:
+            return True
+    return False
 
 
 def has_level_parameter(objective: Objective, coords: Coordinates, x: Array, value: float, gradient: Array) -> bool:

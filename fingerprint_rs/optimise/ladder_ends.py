@@ -11,18 +11,19 @@ import numpy as np
 from ..core import Array, Mask, tolerances as tol
 from .ladders import Ladder, best_of
 from .noise import NOISE_MARGIN
+from .objective import LOWER, UPPER
 from .profiles import Profile
 
 FLAT_GROWTH = 100.0
 """A standard error that has grown by this factor is that of a flat direction."""
 
-# The ends that are not infinite.
+# These are the two ends that are not infinite.
 _FINITE = 0.0
 _UNDETERMINED = np.nan
 
 _STILL_MOVING = 0.02  # A parameter that moves this far on the last rung runs with the leader.
-_LEAST_INFINITE = 3.0  # One that is nearer to the original optimum is not infinite.
-_SUSPECT = 8.0  # One that is further may have run away on its own.
+_LEAST_INFINITE = 3.0  # A parameter that is nearer than this to the original optimum is not infinite.
+_SUSPECT = 8.0  # A parameter that is further than this from the original optimum may have run away on its own.
 _FURTHER = 0.25  # The share by which a parameter's distance is increased, to see whether it may be any larger.
 
 
@@ -56,8 +57,7 @@ def ends_at_top(ladder: Ladder) -> Array:
 
 def _moving_with_leader(ladder: Ladder) -> Mask:
     """Tell which parameters moved on the last rung, and are not slowing down. The leader is always one."""
-    *_, below_top, top = ladder.rungs
-    last_moves = np.abs(top.theta - below_top.theta) / ladder.bowl.coords.spread
+    last_moves = np.abs(ladder.top.theta - ladder.below_top.theta) / ladder.bowl.coords.spread
     moving = (last_moves > _STILL_MOVING + ladder.position_error) & ~ladder.still_settling()
     moving[ladder.leader] = True
     return moving
@@ -83,7 +83,7 @@ def _attains_limit(ladder: Ladder, j: int, running: Mask, share: float) -> bool:
     moved_alone = top.theta.copy()
     moved_alone[j] = moved[j]
     moved_together = np.where(running, moved, top.theta)
-    starts = np.clip([moved_alone, moved_together], *coords.bounds)
+    starts = np.clip([moved_alone, moved_together], coords.bounds[LOWER], coords.bounds[UPPER])
     start, value = best_of(ladder.objective, starts)
 
     good_enough = top.value + tol.CLEAR_CHANGE + NOISE_MARGIN * ladder.noise

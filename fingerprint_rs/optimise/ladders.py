@@ -11,17 +11,18 @@ import numpy as np
 
 from ..core import Array, Mask, tolerances as tol
 from .noise import NOISE_MARGIN, noise_in
-from .objective import Objective
+from .objective import LOWER, UPPER, Objective
 from .profiles import Bowl, Profile, ProfilePoint
 
-_NOISE_STEP = 1e-6  # As a share of a rung's step. Over it the objective's own third differences are nothing.
-_NOISE_ORDER = 3  # Of the differences by which the noise is measured.
-_POINTS_BEHIND = 4  # With the rung itself, they give two such differences.
+# The noise is measured at points this share of a rung's step apart, where the objective's own differences are nothing.
+_NOISE_STEP = 1e-6
+_NOISE_ORDER = 3  # The noise is measured by differences of this order.
+_POINTS_BEHIND = 4  # This many points behind a rung give, with the rung itself, two differences for the noise.
 _POSITION_MARGIN = 3  # Noise moves a minimum by about its square root. This many times that is put down to it.
 
 # A parameter's pace is the standard errors that it moves for each unit of the logarithm of the leader's distance.
-_SLOWING = 0.9  # One whose pace falls to this share from one rung to the next has a finite limit.
-_SETTLED = 0.003  # One that is slowing is at its limit once its pace is below this.
+_SLOWING = 0.9  # A parameter whose pace falls to this share from one rung to the next has a finite limit.
+_SETTLED = 0.003  # A parameter that is slowing is at its limit once its pace is below this.
 _RUNGS_FOR_PACES = 3  # Two paces take this many rungs, none of which may be the foot.
 
 
@@ -36,11 +37,11 @@ class Ladder:
     """The search that fitted the rungs. Its coordinates suit the top."""
     rungs: list[ProfilePoint]
     noise: float
-    """The noise at the top."""
+    """The noise that is allowed for at the top."""
     levels_off: bool
-    """The last rung changed nothing. Otherwise the profile is rising there."""
+    """Whether the last rung changed nothing. Otherwise the profile is rising there."""
     against_a_wall: bool = False
-    """Some row's likelihood has become a step there, as when a correlation tends to 1. No curvature can be measured."""
+    """Whether some row's likelihood is a step at the top, as when a correlation tends to 1. It has no curvature."""
 
     @property
     def foot(self) -> ProfilePoint:
@@ -51,8 +52,12 @@ class Ladder:
         return self.rungs[-1]
 
     @property
+    def below_top(self) -> ProfilePoint:
+        return self.rungs[-2]
+
+    @property
     def ends_at_its_lowest(self) -> bool:
-        """Whether it levels off, with no rung that is clearly lower than the top."""
+        """Whether the ladder levels off, with no rung that is clearly lower than the top."""
         return self.levels_off and height_above_lowest(self.rungs) < tol.INNER_ERROR + NOISE_MARGIN * self.noise
 
     @property
@@ -75,8 +80,9 @@ class Ladder:
         log_steps = np.diff(np.log(leader_distances))
         moves = np.abs(np.diff(thetas, axis=0))
         earlier_pace, latest_pace = moves / log_steps[:, None] / spread
-        is_slowing = latest_pace < _SLOWING * earlier_pace
-        return np.asarray(is_slowing & (latest_pace > _SETTLED + self.position_error))
+        is_slowing: Mask = latest_pace < _SLOWING * earlier_pace
+        still_moves: Mask = latest_pace > _SETTLED + self.position_error
+        return is_slowing & still_moves
 
 
 def height_above_lowest(rungs: list[ProfilePoint]) -> float:
@@ -99,11 +105,13 @@ def next_starts(rungs: list[ProfilePoint], leader: int, move: float, bounds: Arr
         if len(rungs) > 2:
             third_last = rungs[-3].theta
             earlier_change = second_last - third_last
-            rates = np.divide(latest_change, earlier_change, out=np.zeros(len(last)), where=earlier_change != 0)
+            was_moving = earlier_change != 0
+            rates = np.zeros(len(last))
+            rates[was_moving] = latest_change[was_moving] / earlier_change[was_moving]
             guesses.append(last + np.clip(rates, 0, growth) * latest_change)
     starts = np.array(guesses)
     starts[:, leader] = last[leader] + move
-    return np.clip(starts, *bounds)
+    return np.clip(starts, bounds[LOWER], bounds[UPPER])
 
 
 def best_of(objective: Objective, points: Array) -> tuple[Array, float]:

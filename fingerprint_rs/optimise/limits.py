@@ -12,7 +12,7 @@ Distances are in the bowl's standard errors. A parameter's *run* is how far the 
 *noise* is the standard deviation of the objective's rounding error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -26,13 +26,13 @@ from .profiles import Bowl, Profile, ProfilePoint
 FARTHEST = 1e8
 """No ladder goes further than this many standard errors."""
 
-_MOST_LEADERS = 3
+_MOST_LEADERS = 3  # At most this many parameters are tried as leaders, since each costs a ladder.
 _LEAST_RUN = 0.1  # A parameter that a search has moved less cannot be its leader.
 _IN_FRONT = 0.95  # A leader that has run less than this share of another parameter's way was the wrong one.
 
-_MOST_RUNGS = 60
-_MOST_DOUBLINGS = 12  # Further rungs, for parameters that are still settling once the objective is level.
-_FIRST_STEP = 1.0
+_MOST_RUNGS = 60  # A climb gives up after this many tries, which is twice what doubling takes to reach `FARTHEST`.
+_MOST_DOUBLINGS = 12  # A level ladder gets at most this many more rungs, for parameters that are still settling.
+_FIRST_STEP = 1.0  # The leader moves this far from the foot to the next rung.
 # Steps double until each gains less than this share of the one before. A tail like 1/x gives a half.
 _SLOW_DECAY = 0.4
 _MOST_GROWTH = 3  # One more rung multiplies the leader's distance by at most about this.
@@ -40,14 +40,15 @@ _SHORTER = 3.0  # A step is divided by this if the function is undefined there, 
 _LEVEL_NOISES = 5  # A rung is level if it changes the objective by no more than about this many times the noise.
 
 # These four are in log-likelihood.
-_MOST_NOISE = 1e-4  # With more, and with over twice the bowl's, the function has lost its digits.
+_MOST_NOISE = 1e-4  # A function has lost its digits if its noise is over this, and over twice the bowl's.
 _NEARLY_LEVEL = 2e-3  # A long rung that gains less is the last, if the function has lost its digits beyond it.
 _LEVEL = 0.01  # A bound that is met by a rung which gains more is no end of a plateau, and a plain search finds it.
-_STEEP = 1.0  # For one rung.
+_STEEP = 1.0  # The profile is steep if one rung changes it by more than this.
 
-# A profile that is still steep this far out goes up a wall; or, if it falls, into a pole. Rows that are only just
-# separated take nearly as long to level off.
+# A rising profile that is still steep this far out goes up a wall.
 _TO_A_WALL = 64.0
+# A falling one that is still steep this far out goes into a pole. Rows that are only just separated take nearly as long
+# to level off.
 _TO_A_POLE = 1e5
 
 
@@ -59,9 +60,9 @@ class Limit:
     """Finite parameters at which the objective is its limit, as nearly as the function can tell."""
     value: float
     ends: Array
-    """For each parameter: 0 if it has a finite limit, plus or minus infinity, or NaN if it is undetermined."""
+    """Each parameter's end: 0 for a finite limit, plus or minus infinity if it runs away, and NaN if undetermined."""
     explored: Array
-    """(lower, upper) x parameters. Beyond these the objective is level, and has only rounding errors to offer."""
+    """Bounds, as (lower, upper) x parameters, beyond which the objective is level but for its rounding errors."""
 
     @property
     def is_infinite(self) -> bool:
@@ -79,7 +80,8 @@ def limit_towards(objective: Objective, bowl: Bowl, reached: Array, foot: Array 
         foot = bowl.coords.centre
     runs = np.nan_to_num((reached - foot) / bowl.coords.spread)
     last_resort: Ladder | None = None
-    for leader in np.argsort(-np.abs(runs))[:_MOST_LEADERS]:
+    furthest_first = np.argsort(-np.abs(runs))
+    for leader in furthest_first[:_MOST_LEADERS]:
         if abs(runs[leader]) < _LEAST_RUN:
             break
         ladder = _Climb(objective, bowl, leader, runs[leader]).from_foot(foot)
@@ -212,21 +214,28 @@ class _Climb:
         self._last_change = change
         return _Decision.GO_ON
 
-    def _ladder(self, noise: float, levels_off: bool, against_a_wall: bool = False) -> Ladder:
+    def _ladder(self, noise: float, *, levels_off: bool, against_a_wall: bool = False) -> Ladder:
         return Ladder(
-            self._objective, self._bowl, self._leader, self._profile, self._rungs, noise, levels_off, against_a_wall
+            objective=self._objective,
+            bowl=self._bowl,
+            leader=self._leader,
+            profile=self._profile,
+            rungs=self._rungs,
+            noise=noise,
+            levels_off=levels_off,
+            against_a_wall=against_a_wall,
         )
 
 
 def _limit_at_top(ladder: Ladder) -> Limit:
     """Make the limit of a ladder that has levelled off at its lowest."""
-    _climb_until_settled(ladder)
+    ladder = _climbed_until_settled(ladder)
     ends = ends_at_top(ladder)
     top = ladder.top
     return Limit(top.theta, top.value, ends, explored=_bounds_at(top.theta, np.sign(ends)))
 
 
-def _climb_until_settled(ladder: Ladder) -> None:
+def _climbed_until_settled(ladder: Ladder) -> Ladder:
     """Add rungs to a level ladder, each twice as far out, while they stay level and some parameter is still settling.
 
     A parameter may near its finite limit long after the likelihood has, as a threshold does.
@@ -239,17 +248,18 @@ def _climb_until_settled(ladder: Ladder) -> None:
         move = top.theta[leader] - ladder.foot.theta[leader]
         could_go_too_far = _MOST_GROWTH * abs(move) > FARTHEST * coords.spread[leader]
         if not ladder.still_settling().any() or could_go_too_far:
-            return
+            break
         starts = next_starts(ladder.rungs, leader, move, coords.bounds)
         start, value = best_of(objective, starts)
         is_held_by_bound = start[leader] == top.theta[leader]
         if is_held_by_bound or noise_at(objective, start, value, leader, move) > tol.NO_GAIN:
-            return
+            break
         rung = ladder.profile.lowest(start, value, ladder.noise, stretch=2)
         is_level = abs(rung.value - top.value) < tol.INNER_ERROR
         if not (rung.converged and is_level):
-            return
-        ladder.rungs.append(rung)
+            break
+        ladder = replace(ladder, rungs=[*ladder.rungs, rung])
+    return ladder
 
 
 def _optimum_on_the_way(ladder: Ladder) -> Limit | None:
@@ -265,12 +275,13 @@ def _optimum_on_the_way(ladder: Ladder) -> Limit | None:
     if is_foot or distances[leader] < _IN_FRONT * distances.max():
         return None
 
-    neighbours = ladder.rungs[lowest - 1 : lowest + 2]
-    before, middle, _ = neighbours
+    before = ladder.rungs[lowest - 1]
+    middle = ladder.rungs[lowest]
+    after = ladder.rungs[lowest + 1]
     move = middle.theta[leader] - before.theta[leader]
     noise = max(noise_at(ladder.objective, middle.theta, middle.value, leader, move), ladder.bowl.noise)
     profile = Profile(ladder.objective, ladder.bowl, leader)  # The ladder's own has been stretched to suit its top.
-    best = _lowest_between(ladder.objective, profile, neighbours, noise, stretch=1 + distances[leader])
+    best = _lowest_between(ladder.objective, profile, [before, middle, after], noise, stretch=1 + distances[leader])
     if not best.converged:
         return None
     is_flat = profile.spreads(best.theta, noise) > FLAT_GROWTH * coords.spread
@@ -292,8 +303,8 @@ def _lowest_between(
     """Minimise a profile by Brent's method, between the outer two of three rungs of which the middle one is lowest."""
     from scipy.optimize import minimize_scalar
 
-    before, middle, _ = rungs
-    thetas = np.array([rung.theta for rung in rungs])
+    before, middle, after = rungs
+    thetas = np.array([before.theta, middle.theta, after.theta])
     visited = [middle]
 
     def profile_at(place: float) -> float:

@@ -6,6 +6,7 @@ last the k coordinates of the point. A simplex has k + 1 of them, so the simplic
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ TOLERANCE = 1e-6
 # `fminsearch` makes its first simplex by moving each coordinate by this share of itself, or by this much if it is 0.
 _FIRST_MOVE_SHARE = 0.05
 _MOVE_FROM_ZERO = 0.00025
-_MOST_STEPS_PER_PARAMETER = 1000
+_MOST_STEPS_PER_PARAMETER = 1000  # A search that has not converged within this allowance is stopped.
 
 _VALUE = 0  # The place of the objective's value in a vertex.
 # The places of vertices in a sorted simplex.
@@ -32,7 +33,17 @@ _EXPANSION = 2.0
 _OUTSIDE_CONTRACTION = 0.5
 _INSIDE_CONTRACTION = -0.5
 
+_SHRINKAGE = 0.5  # A simplex that shrinks keeps this share of each distance from its best vertex.
+
 ValuesAt = Callable[[Indices, Array], Array]
+
+
+class Searches(NamedTuple):
+    """Where some searches ended. Each array has a row for each search."""
+
+    best_vertices: Array
+    converged: Mask
+    """Whether the search's simplex shrank to the tolerance."""
 
 
 def fminsearch_moves(starts: Array) -> Array:
@@ -40,16 +51,18 @@ def fminsearch_moves(starts: Array) -> Array:
     return np.where(starts == 0, _MOVE_FROM_ZERO, _FIRST_MOVE_SHARE * starts)
 
 
-def minimise(values_at: ValuesAt, starts: Array, moves: Array) -> tuple[Array, Mask]:
-    """Search from each row of `starts`. Give each one's best vertex, and whether its simplex shrank to the tolerance.
+def minimise(values_at: ValuesAt, starts: Array, moves: Array) -> Searches:
+    """Search for a minimum from each row of `starts`.
 
     `values_at(rows, points)` gives a row for each point: the objective of `rows[i]` at `points[i]`, followed by what
     should be carried along. The first simplex is the start, and the start with each coordinate moved by `moves`.
     """
     n, k = starts.shape
     rows = np.arange(n)
-    offsets = np.vstack([np.zeros(k), np.eye(k)]) * moves[:, None]
-    simplices = _several_vertices(values_at, rows, starts[:, None] + offsets)
+    first_points = np.repeat(starts[:, None], k + 1, axis=1).astype(float)
+    for j in range(k):
+        first_points[:, j + 1, j] += moves[:, j]
+    simplices = _several_vertices(values_at, rows, first_points)
     best = simplices[:, _BEST].copy()
     converged = np.zeros(n, dtype=bool)
     for _ in range(_MOST_STEPS_PER_PARAMETER * k):
@@ -62,7 +75,7 @@ def minimise(values_at: ValuesAt, starts: Array, moves: Array) -> tuple[Array, M
         if len(rows) == 0:
             break
         _step(values_at, rows, simplices)
-    return best, converged
+    return Searches(best, converged)
 
 
 def _vertices(values_at: ValuesAt, rows: Indices, points: Array) -> Array:
@@ -89,7 +102,8 @@ def _sizes(simplices: Array, k: int) -> Array:
     value_and_point = [_VALUE, *coordinates]
     with np.errstate(invalid="ignore"):
         gaps = np.abs(simplices - simplices[:, _BEST, None])
-        return np.asarray(gaps[:, :, value_and_point].max(axis=(1, 2)))
+        sizes: Array = gaps[:, :, value_and_point].max(axis=(1, 2))
+    return sizes
 
 
 def _step(values_at: ValuesAt, rows: Indices, simplices: Array) -> None:
@@ -106,22 +120,24 @@ def _step(values_at: ValuesAt, rows: Indices, simplices: Array) -> None:
     worst_points = points[:, _WORST]
     replacements = _vertices(values_at, rows, 2 * centroids - worst_points)
 
-    reflected = replacements[:, _VALUE]
-    retried = np.flatnonzero((reflected < values[:, _BEST]) | (reflected >= values[:, _SECOND_WORST]))
+    reflected_values = replacements[:, _VALUE]
+    is_new_best = reflected_values < values[:, _BEST]
+    is_still_worst = reflected_values >= values[:, _SECOND_WORST]
+    retried = np.flatnonzero(is_new_best | is_still_worst)
     shrinking = np.empty(0, dtype=np.intp)
     if len(retried) > 0:
-        reflected = reflected[retried]
+        values_to_beat = reflected_values[retried]
         worst_values = values[retried, _WORST]
-        expands = reflected < values[retried, _BEST]
-        contracts_inside = reflected >= worst_values
+        expands = is_new_best[retried]
+        contracts_inside = values_to_beat >= worst_values
         contractions = np.where(contracts_inside, _INSIDE_CONTRACTION, _OUTSIDE_CONTRACTION)
         multiples = np.where(expands, _EXPANSION, contractions)[:, None]
         trial_points = (1 + multiples) * centroids[retried] - multiples * worst_points[retried]
         trials = _vertices(values_at, rows[retried], trial_points)
 
         trial_values = trials[:, _VALUE]
-        contraction_helps = np.where(contracts_inside, trial_values < worst_values, trial_values <= reflected)
-        accepted = np.where(expands, trial_values < reflected, contraction_helps)
+        contraction_helps = np.where(contracts_inside, trial_values < worst_values, trial_values <= values_to_beat)
+        accepted = np.where(expands, trial_values < values_to_beat, contraction_helps)
         replacements[retried[accepted]] = trials[accepted]
         shrinking = retried[~accepted & ~expands]
 
@@ -129,5 +145,5 @@ def _step(values_at: ValuesAt, rows: Indices, simplices: Array) -> None:
     simplices[:, _WORST] = replacements
     if len(shrinking) > 0:
         best_points = points[shrinking, _BEST, None]
-        halfway = best_points + 0.5 * (points[shrinking, _ALL_BUT_BEST] - best_points)
-        simplices[shrinking, _ALL_BUT_BEST] = _several_vertices(values_at, rows[shrinking], halfway)
+        shrunk_points = best_points + _SHRINKAGE * (points[shrinking, _ALL_BUT_BEST] - best_points)
+        simplices[shrinking, _ALL_BUT_BEST] = _several_vertices(values_at, rows[shrinking], shrunk_points)

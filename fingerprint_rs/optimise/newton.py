@@ -20,14 +20,14 @@ from ..kernels.numerics import cholesky, cholesky_solve, dot, vector_sum
 from . import row_sums
 from .row_sums import Resample, RowSum
 
-# How a search ended. They are integers so that kernels can return them.
-INSIDE = 0  # It converged, and no bound holds it.
-ON_BOUND = 1  # It converged against a bound.
-GAVE_UP = 2  # It did not converge.
+# These codes tell how a search ended. They are integers so that kernels can return them.
+INSIDE = 0  # The search converged, and no bound holds it.
+ON_BOUND = 1  # The search converged against a bound.
+GAVE_UP = 2  # The search did not converge.
 
 _FIRST_PREDICTOR = 0  # The role of the coefficients of the mean, or location.
-_NONE_ACCEPTED = np.inf  # A search's best value, until it has accepted a point.
 
+# A search gives up after this many evaluations, retreats included, or once it has this many strikes.
 _MAX_EVALUATIONS = 600
 _MAX_STRIKES = 4
 # A step that does not lower the objective enough is shortened by this factor.
@@ -35,7 +35,8 @@ _BACKTRACK = 0.4
 # A coefficient of a predictor after the first is running off if it has moved this far, as a scale does on its way to a
 # spike on one row.
 _LARGEST_MOVE = 25.0
-# It may also be if its step is long and yet gains little for each row, as from a negative binomial towards a Poisson.
+# Such a coefficient may also be running off if its step is long and yet gains little for each row, as from a negative
+# binomial towards a Poisson.
 _LONG_STEP = 0.5
 _LITTLE_GAIN = 1e-4
 # A likelihood with large terms that cancel may be this far out, though its gradient is not.
@@ -70,13 +71,13 @@ class Minima(NamedTuple):
     """Where some searches stopped. Each array has a row for each search."""
 
     points: Array
-    """`basis` @ coefficients, with NaN for an entry that the resample's rows do not determine."""
+    """The reported points, `basis` @ coefficients, with NaN for an entry that the resample's rows do not determine."""
     values: Array
     """The objective before the last step. It is NaN if the search gave up."""
     remaining: Array
     """The gain of the last step. It is infinite if the search gave up."""
     outcomes: Indices
-    """`INSIDE`, `ON_BOUND` or `GAVE_UP`."""
+    """How the search ended: `INSIDE`, `ON_BOUND` or `GAVE_UP`."""
     evaluations: Indices
 
 
@@ -85,7 +86,7 @@ class _Ending(NamedTuple):
 
     coefficients: Array
     last_step: Array
-    """It is still to be added to the coefficients, and is 0 if the search gave up."""
+    """The step that is still to be added to the coefficients. It is 0 if the search gave up."""
     value: float
     remaining: float
     outcome: int
@@ -107,15 +108,15 @@ def minimise(sums: RowSum, responses: Array, weights: Array, starts: Array, basi
     evaluations = np.empty(n_searches, np.intp)
     row_weights = np.empty(len(sums.units))
     for search in range(n_searches):
-        # The remainder picks this search's row, or the one row that all share.
-        unit_weights = weights[search % len(weights)]
-        y = responses[search % len(responses)]
+        unit_weights = weights[row_sums.own_or_shared(search, len(weights))]
+        y = responses[row_sums.own_or_shared(search, len(responses))]
         for i in range(len(row_weights)):
             row_weights[i] = sums.prior[i] * unit_weights[sums.units[i]]
         resample = row_sums.without_idle_rows(sums, y, row_weights)
         ending = _search(resample, starts[search], basis, rules, points[search])
-        for j in range(len(basis)):  # Adding keeps any NaN that the search has written.
-            points[search, j] += dot(basis[j], ending.coefficients) + dot(basis[j], ending.last_step)
+        for j in range(len(basis)):
+            if not math.isnan(points[search, j]):  # The search has written NaN to the undetermined entries.
+                points[search, j] = dot(basis[j], ending.coefficients) + dot(basis[j], ending.last_step)
         values[search] = ending.value
         remaining[search] = ending.remaining
         outcomes[search] = ending.outcome
@@ -134,36 +135,49 @@ def _search(resample: Resample, start: Array, basis: Array, rules: Rules, marks:
     point = start.copy()
     trial = start.copy()
     step = np.zeros(len(start))
-    best = _NONE_ACCEPTED
-    share = 1.0  # How much of the step the trial takes.
+    has_accepted = False
+    best = np.inf
+    share = 1.0  # The trial takes this share of the step.
     gain = 0.0
     strikes = 0
     evaluations = 0
     while evaluations < _MAX_EVALUATIONS and strikes < _MAX_STRIKES:
-        value, gradient, hessian, on_bound = row_sums.derivatives(sums, y, weights, trial)
+        at_trial = row_sums.derivatives(sums, y, weights, trial)
         evaluations += 1
-        is_fit_to_start = value < rules.ceiling
-        if best == _NONE_ACCEPTED and not is_fit_to_start:
+        if not (has_accepted or at_trial.value < rules.ceiling):
             _retreat(trial, rules.retreat_factors, rules.retreat_shifts)
             continue
-        if value <= _highest_accepted(best, share, gain, total_weight):
+        if not has_accepted or at_trial.value <= _highest_accepted(best, share, gain, total_weight):
+            has_accepted = True
             point = trial.copy()
-            best = value
-            step, gain = descent_step(gradient, hessian)
+            best = at_trial.value
+            step, gain = descent_step(at_trial.gradient, at_trial.hessian)
             if gain < rules.tolerance:
-                rank = _rank(hessian, total_weight)
-                if rank < len(start):
-                    rank_of_design = row_sums.mark_absent(sums, weights, basis, marks)
-                    if rank < rank_of_design:
-                        break  # The curvature that is lacking has faded on the way to infinity.
+                if _has_faded(resample, at_trial.hessian, total_weight, basis, marks):
+                    break
                 if row_sums.is_short(sums, weights, step, rules.short):
-                    return _Ending(point, step, best, gain, ON_BOUND if on_bound else INSIDE, evaluations)
+                    outcome = ON_BOUND if at_trial.on_bound else INSIDE
+                    return _Ending(point, step, best, gain, outcome, evaluations)
             strikes += _strikes(sums.roles, start, point, step, gain, total_weight)
             share = _share_within_reach(start, point, step, rules.reach)
         else:
             share *= _BACKTRACK
         _set_trial(point, share, step, trial)
     return _Ending(point, np.zeros(len(start)), np.nan, np.inf, GAVE_UP, evaluations)
+
+
+@kernel
+def _has_faded(resample: Resample, hessian: Array, total_weight: float, basis: Array, marks: Array) -> bool:
+    """Tell whether a Hessian has lost curvature on the way to infinity, so that its rank is below the design's.
+
+    If its rank is not full, this writes NaN to `marks` for each entry of `basis` @ coefficients that the rows do not
+    determine.
+    """
+    rank = _rank(hessian, total_weight)
+    if rank == len(hessian):
+        return False
+    rank_of_design = row_sums.mark_absent(resample.sums, resample.weights, basis, marks)
+    return rank < rank_of_design
 
 
 @inline_kernel
@@ -194,7 +208,7 @@ def _highest_accepted(best: float, share: float, gain: float, total_weight: floa
 
 @kernel
 def _strikes(roles: Indices, start: Array, point: Array, step: Array, gain: float, total_weight: float) -> int:
-    """Count the signs that a search, which has not converged at `point`, never will."""
+    """Count the signs that a search, which has not converged at `point`, never will. A sure sign counts as them all."""
     strikes = 0
     if gain < tol.CONVERGED:  # It gains nothing, and yet the step is not short.
         strikes += 1
@@ -202,8 +216,8 @@ def _strikes(roles: Indices, start: Array, point: Array, step: Array, gain: floa
         if roles[j] == _FIRST_PREDICTOR:
             continue
         if abs(point[j] - start[j]) > _LARGEST_MOVE:
-            strikes += _MAX_STRIKES
-        elif abs(step[j]) > _LONG_STEP and gain < _LITTLE_GAIN * total_weight:
+            return _MAX_STRIKES
+        if abs(step[j]) > _LONG_STEP and gain < _LITTLE_GAIN * total_weight:
             strikes += 1
     return strikes
 

@@ -14,7 +14,7 @@ NOISE_MARGIN = 10
 CURVATURE_STEP_RATIO = 3
 """Second differences lose more to the noise, so their step is this many times that of first differences."""
 
-_STEP_CUBED_PER_NOISE = 30  # It is 3 over the third derivative, which is presumed to be a tenth.
+_STEP_CUBED_PER_NOISE = 30  # A balanced step's cube is this many times the noise: 3 over a third derivative of 0.1.
 _TOLERANCE_MARGIN = 3  # A tolerance is this many times the squared length that the noise alone gives a step.
 
 

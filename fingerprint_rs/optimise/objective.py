@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core import Array, Transform
+from ..core import Array
 
-# The rows of an array of bounds.
+# These are the rows of an array of bounds.
 LOWER = 0
 UPPER = 1
 
@@ -25,14 +25,16 @@ class Objective:
     """A function to minimise, which counts its calls, never raises, and is infinite wherever it is undefined.
 
     `value` and `gradient` are functions of the parameters, and their results are divided by `scale`. They are never
-    called outside the `bounds`. `last_remark` gives the warning that came with the latest call of `value`, or None.
+    called outside the `bounds`. `gradient` may give None where it is not known.
+
+    `last_remark` gives the warning that came with the latest call of `value`, or None.
     `further_calls` gives the number of calls of a user's function that `value` has made beyond one for each of its own.
     """
 
     def __init__(
         self,
         value: Callable[[Array], float],
-        gradient: Transform | None = None,
+        gradient: Callable[[Array], Array | None] | None = None,
         scale: float = 1.0,
         last_remark: Callable[[], str | None] = lambda: None,
         bounds: Array | None = None,
@@ -94,7 +96,10 @@ class Objective:
         if self._gradient is None or is_outside(theta, self._bounds):
             return None
         try:
-            gradient = self._gradient(theta.copy()) / self.scale
+            unscaled = self._gradient(theta.copy())
+            if unscaled is None:
+                return None
+            gradient = unscaled / self.scale
         except Exception:  # Differences of the values will stand in, and report any fault.
             return None
         return gradient if np.isfinite(gradient).all() else None
@@ -104,7 +109,8 @@ def is_outside(theta: Array, bounds: Array | None) -> bool:
     """Tell whether any parameter is strictly beyond one of its bounds."""
     if bounds is None:
         return False
-    return bool(((theta < bounds[LOWER]) | (theta > bounds[UPPER])).any())
+    is_beyond = (theta < bounds[LOWER]) | (theta > bounds[UPPER])
+    return bool(is_beyond.any())
 
 
 def unbounded(n_params: int) -> Array:

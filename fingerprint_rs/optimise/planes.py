@@ -10,8 +10,8 @@ from ..core import Array, tolerances as tol
 from .coordinates import Coordinates
 from .objective import Objective
 
-_SHARP = 1e-10  # In standard errors: how nearly an edge is located. Parallel rays then measure its slope.
-# Half-widths of the brackets, narrowest first, in which a parallel ray's crossing is sought.
+_SHARP = 1e-10  # An edge is located to within this many standard errors. Parallel rays then measure its slope.
+# A parallel ray's crossing is sought in brackets with these half-widths, narrowest first.
 _BRACKETS = tol.FINEST_STEP * 10.0 ** np.arange(1, 6)
 _UNMOVED = 3 * _SHARP  # A parallel ray that crosses within this of the first has met the edge no sooner and no later.
 _CHANGES_PER_DIMENSION = 5  # The active set changes at most this often, for each coordinate and each plane.
@@ -54,19 +54,21 @@ class Planes:
             step += share * move
             if share < 1:
                 active.append(int(shares.argmin()))
-            elif multipliers.min(initial=0) < 0:  # That plane pulls, so it is let go.
+            elif (multipliers < 0).any():  # The plane that pulls most is let go.
                 active.remove(int(multipliers.argmin()))
             else:
                 break
         return step, multipliers
 
     def _shares_that_fit(self, x: Array, move: Array, active: list[int]) -> Array:
-        """Give, for each plane, the multiple of a move from `x` that reaches it. It is 1 if it comes no nearer."""
+        """Give, for each plane, the multiple of a move from `x` that reaches it. It is infinite if none does."""
         rates = self._normals @ move
-        rates[active] = 0
         approached = rates > tol.NO_SPREAD
+        approached[active] = False
         gaps = np.maximum(self._limits - self._normals @ x, 0)
-        return np.divide(gaps, rates, out=np.ones(len(gaps)), where=approached)
+        shares = np.full(len(gaps), np.inf)
+        shares[approached] = gaps[approached] / rates[approached]
+        return shares
 
     def edge_forces(self, multipliers: Array) -> Array:
         """Give a row for each edge that holds a point back: its normal times its multiplier. Bounds are left out."""
@@ -146,7 +148,8 @@ class Planes:
 
     def _crossing(self, start: Array, ray: Array, inside: float, outside: float) -> float:
         """Bisect between two distances along a ray, and give the furthest at which the objective was finite."""
-        n_halvings = int(np.log2(max((outside - inside) / _SHARP, 1))) + 1
+        narrowing = max((outside - inside) / _SHARP, 1)
+        n_halvings = int(np.log2(narrowing)) + 1
         for _ in range(n_halvings):
             middle = (inside + outside) / 2
             if self._is_inside(start + middle * ray):
@@ -163,7 +166,8 @@ def _minimise_on_planes(downhill: Array, hessian: Array, normals: Array) -> tupl
     """Give the move d that minimises d'Hd / 2 - downhill'd with normals @ d = 0, and each normal's multiplier."""
     m, k = normals.shape
     system = np.block([[hessian, normals.T], [normals, np.zeros((m, m))]])
-    solution, *_ = np.linalg.lstsq(system, np.append(downhill, np.zeros(m)), rcond=None)
+    right_side = np.append(downhill, np.zeros(m))
+    solution, _residuals, _rank, _singular_values = np.linalg.lstsq(system, right_side, rcond=None)
     move = solution[:k]
     multipliers = solution[k:]
     return move, multipliers

@@ -11,8 +11,8 @@ import numpy as np
 from ..core import Array, Mask
 from .objective import Objective
 
-_LEAST_SIZE = 10  # A parameter that is no further from 0 is not examined.
-_CLEAR_RISE = 1  # In log-likelihood, above the plateau.
+_LEAST_SIZE = 10  # A parameter that is no further than this from 0 is not examined.
+_CLEAR_RISE = 1  # The objective has left a plateau once it is this much higher, in log-likelihood.
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class _Scan:
     """The parameter is multiplied by this from one point to the next."""
     n_points: int
     no_change: float
-    """The objective is level between two points whose values differ by less."""
+    """The objective is level between two points whose values differ by less than this."""
 
 
 _SCANS = (
@@ -46,18 +46,17 @@ def _is_level_and_then_rises(objective: Objective, theta: Array, j: int, scan: _
 
     A stretch that is exactly constant is no plateau but a step, as between the rows on either side of a change point.
     """
-    # Until a plateau or a first point has been seen, infinity stands for its value: nothing is above it, or near it.
-    plateau_value = np.inf
-    previous_value = np.inf
+    plateau_value: float | None = None
+    previous_value: float | None = None
     for share in scan.factor ** np.arange(scan.n_points):
         point = theta.copy()
         point[j] *= share
         value = objective(point)
         if value == np.inf:
             continue
-        if value > plateau_value + _CLEAR_RISE:
+        if plateau_value is not None and value > plateau_value + _CLEAR_RISE:
             return True
-        if 0 < abs(value - previous_value) < scan.no_change:
+        if previous_value is not None and 0 < abs(value - previous_value) < scan.no_change:
             plateau_value = value
         previous_value = value
     return False

@@ -14,7 +14,8 @@ from .differences import both_ways
 from .objective import Objective
 
 _FEWEST_SPACINGS = 1e9  # A move is at least this many times the gap between neighbouring floating-point numbers.
-_LEAST_FURTHER_FALL = 0.3  # As a share of the fall over the stretch before. A logarithm gives 1, and a slope 0.01.
+# Towards a pole, each fall is at least this share of the one before. A logarithm gives 1, and a slope 0.01.
+_LEAST_FURTHER_FALL = 0.3
 _NEARER = 100  # Each point that is tried is this many times nearer than the one before.
 
 

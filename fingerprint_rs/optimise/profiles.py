@@ -19,8 +19,8 @@ from .quasi_newton import descend
 # Far out, a likelihood has often lost digits, so the differences are long and central.
 _PRECISION = Precision(tol.COARSE_STEP, central=True, tolerance=1e-7, extrapolate=False)
 _LEAST_BELIEVED = 1e-4  # A search's first Hessian has at least this curvature, so that its steps are not too long.
-_LEAST_MEASURED = 1e-12  # Stands in for a curvature of 0 in a division.
-_MOST_TOLERANCES = 30  # However noisy the objective, a search that has fewer tolerances left has converged.
+_LEAST_MEASURED = 1e-12  # A measured curvature counts as at least this, so that its standard error is finite.
+_MOST_TOLERANCES = 30  # However noisy the objective, a search with at most this many tolerances left has converged.
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ class Bowl:
     """The original data's optimum, whose standard errors are the units of every distance along a profile."""
 
     coords: Coordinates
-    """Coordinates that are centred on it."""
+    """Coordinates that are centred on the optimum."""
     hessian: Array
-    """The curvature in those coordinates."""
+    """The curvature at the optimum, in the coordinates `coords`."""
     noise: float = 0.0
-    """The noise there."""
+    """The noise at the optimum."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,15 @@ class Profile:
     """Searches for an objective's profile in the parameter whose number is `held`.
 
     It keeps coordinates for the other parameters. They come from the `bowl` at first, and are adapted from one search
-    to the next as the held parameter is moved.
+    to the next as the held parameter is moved. If there are no other parameters, there are no coordinates either.
     """
+
+    _coords: Coordinates
+    """The coordinates of the other parameters, as the last search left them."""
+    _hessian: Array
+    """The curvature that is believed in `_coords`."""
+    _first_coords: Coordinates
+    """The coordinates of the other parameters that came from the bowl."""
 
     def __init__(self, objective: Objective, bowl: Bowl, held: int) -> None:
         self._objective = objective
@@ -118,9 +125,9 @@ class Profile:
         def value(others: Array) -> float:
             return self._objective(self._with_others(theta, others))
 
-        def gradient(others: Array) -> Array:
+        def gradient(others: Array) -> Array | None:
             slopes = self._objective.gradient(self._with_others(theta, others))
-            return np.full(len(others), np.nan) if slopes is None else slopes[self._free]
+            return None if slopes is None else slopes[self._free]
 
         return Objective(value, gradient)
 

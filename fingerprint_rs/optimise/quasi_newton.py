@@ -23,15 +23,15 @@ from .coordinates import Coordinates
 from .differences import QUICK, Precision
 from .objective import LOWER, UPPER, Objective
 
-_REACH = 10.0  # Standard errors by which `descend` may move a coordinate in one step.
-_MOST_STEPS = 60  # Of `descend`, ...
-_STEPS_PER_PARAMETER = 5  # ... and this many more for each parameter.
+_REACH = 10.0  # In one step, `descend` may move a coordinate by this many standard errors.
+_MOST_STEPS = 60  # `descend` gives up after this many steps, plus an allowance for each parameter.
+_STEPS_PER_PARAMETER = 5  # Each parameter allows `descend` this many more steps.
 _SHARE_OF_SIZE = 0.8  # A step may exceed the reach, up to this share of the point's largest coordinate.
 _JAMMED = 2e-4  # A step that an edge of the support has cut to this length would only be followed by shorter ones.
 
-# A gain that is below this many tolerances, and has shrunk by the second factor since the last step, is taken to shrink
-# again: to that factor times the ratio of the two gains.
-_FAIRLY_SMALL = 1e3
+_FAIRLY_SMALL = 1e3  # A gain is fairly small if it is below this many tolerances.
+# A fairly small gain that has shrunk by this factor since the last step is taken to shrink again. The share that it
+# keeps is this factor times the ratio of the two gains.
 _QUICK_SHRINKING = 3
 _STALLED_TOLERANCES = 30  # A search that rounding stops with a gain of fewer tolerances than this has converged.
 # A fall is too small to see if it is this many times less than the objective's rounding. Even an objective with no
@@ -41,13 +41,11 @@ _FAR_BELOW = 10
 _NOISE_SLACK = 6  # A step may raise a noisy objective by this many standard deviations of its noise.
 _CLEAR_OF_NOISE = 10  # A move must be this many times the error of a gradient, to tell anything about the Hessian.
 
-# The least and the most of a rejected step that is tried next.
+# The share of a rejected step that is tried next lies between these two.
 _SHORTEST_SHARE = 0.1
 _LONGEST_SHARE = 0.5
 
 _POWELL_SHARE = 0.2  # Along a move, an update leaves at least this share of the curvature that was believed.
-
-_ENDED = 0.0  # The length of step of a search that has ended.
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ class Descent:
     x: Array
     """The last point. The step into it was too small to be worth an evaluation."""
     value: Any
-    """The objective there, as the quadratic model foresees it."""
+    """The objective at the last point, as the quadratic model foresees it."""
     hessian: Array
     """The Hessian, as the search has come to believe it."""
     first_gradient: Array
@@ -72,28 +70,31 @@ class _Rules(NamedTuple):
     """What all the searches of a batch share."""
 
     box: Array
-    """(lower, upper) x coordinates."""
+    """The bounds on x, as (lower, upper) x coordinates."""
     tolerance: float
     """A search has converged when the gain that is left is below this."""
     extrapolate: bool
     """Whether what is left may be foreseen from how quickly the gains have shrunk."""
     reach: float
+    """The most that a coordinate moves in one step, unless the point is far out."""
     least_move: float
-    """Over a shorter move, the gradient's change is mostly noise, and does not update the Hessian."""
+    """Over a shorter move than this, the gradient's change is mostly noise, and does not update the Hessian."""
     most_steps: int
 
 
 # The numbers that describe one search's progress. They are a record, since each further array slows a kernel's call.
 _PROGRESS = np.dtype(
     [
-        ("value", np.float64),  # The objective at its point.
-        ("slack", np.float64),  # How much that may rise in a step, since it is only known so well.
-        ("length", np.float64),  # The length of the step that is being tried. It is `_ENDED` once the search is over.
+        ("value", np.float64),  # The objective at the search's point.
+        ("slack", np.float64),  # How much the objective may rise in a step, since it is only known so well.
+        ("length", np.float64),  # The length of the step that is being tried.
         ("gain", np.float64),  # The gain of the full step.
-        ("last_gain", np.float64),  # That of the step before if it was taken in full, and otherwise 0.
+        ("last_gain", np.float64),  # The gain of the step before. It is only read if `has_last_gain`.
         ("remaining", np.float64),  # The gain that was left at the end. It is infinite until then, or if it gave up.
         ("n_steps", np.intp),
-        ("is_blocked", np.bool_),  # The present step has been shortened because the objective was undefined.
+        ("is_running", np.bool_),  # Whether the search has a trial point that is still to be judged.
+        ("has_last_gain", np.bool_),  # Whether the step before was taken in full, so that its gain can be compared.
+        ("is_blocked", np.bool_),  # Whether the present step has been shortened because the objective was undefined.
     ],
     align=True,
 )
@@ -108,16 +109,16 @@ class _Searches(NamedTuple):
     steps: Array
     """The step that is being tried. For a search that has ended, it is the last one, which is taken unchecked."""
     trials: Array
-    """The point plus that step."""
+    """The point that is being tried, which is the search's point plus its step."""
     progress: np.ndarray
-    """Records with the fields of `_PROGRESS`."""
+    """The numbers that describe each search's progress, as records with the fields of `_PROGRESS`."""
 
 
 def descend(
     objective: Objective, coords: Coordinates, x: Array, value: float, hessian: Array, precision: Precision
 ) -> Descent:
     """Make one search from `x`, where the objective has the finite `value` and about this `hessian`."""
-    only = 0  # It is made as a batch, with this one row.
+    only = 0  # The search is made as a batch, and this is its one row.
 
     def values_at(rows: Indices, points: Array) -> Array:
         return np.array([coords.value(objective, points[only])])
@@ -161,11 +162,18 @@ def minimise(
     coordinate moves at once by more than `reach`, or than most of the point's size if that is more.
     """
     least_move = _CLEAR_OF_NOISE * precision.noise / precision.step
-    rules = _Rules(dense(box), precision.tolerance, precision.extrapolate, float(reach), least_move, most_steps)
+    rules = _Rules(
+        box=dense(box),
+        tolerance=precision.tolerance,
+        extrapolate=precision.extrapolate,
+        reach=float(reach),
+        least_move=least_move,
+        most_steps=most_steps,
+    )
     searches = _started(x, values, hessian, precision)
     # These are views, which follow the kernels' changes.
     current_values = searches.progress["value"]
-    lengths = searches.progress["length"]
+    is_running = searches.progress["is_running"]
     remaining = searches.progress["remaining"]
 
     def advance(rows: Indices) -> None:
@@ -174,10 +182,10 @@ def minimise(
             gradients = gradients_at(rows, searches.trials[rows], current_values[rows], searches.hessians)
             _move_and_plan(rows, dense(gradients), searches, rules)
 
-    advance(np.flatnonzero(np.isfinite(values)))
+    advance(np.flatnonzero(is_running))
     first_gradients = searches.gradients.copy()
     while True:
-        (running,) = lengths.nonzero()  # Those that have not ended.
+        (running,) = is_running.nonzero()
         if len(running) == 0:
             break
         trial_values = dense(values_at(running, searches.trials[running]))
@@ -196,18 +204,23 @@ def minimise(
 
 def _started(x: Array, values: Array, hessian: Array, precision: Precision) -> _Searches:
     """Set up a search from each row of `x`. Its start counts as a trial point that has just been accepted."""
-    n = len(x)
+    n, k = x.shape
     progress = np.zeros(n, _PROGRESS)
     progress["value"] = values
     progress["slack"] = _NOISE_SLACK * precision.noise + precision.slack + precision.rounding * np.abs(values)
     progress["remaining"] = np.inf
-    # With this as the gain before it, a first step is the last if the Hessian's error leaves less of it than the
-    # tolerance: gain * hessian_error² < tolerance. It is 0 if that error is not known.
-    progress["last_gain"] = _QUICK_SHRINKING * precision.tolerance / precision.hessian_error**4
+    progress["is_running"] = np.isfinite(values)
+    if precision.hessian_error is not None:
+        # A Hessian whose error is known is as good as an earlier step. With this as that step's gain, the first step is
+        # the last if the error leaves less of it than the tolerance: gain * hessian_error² < tolerance.
+        progress["has_last_gain"] = True
+        progress["last_gain"] = _QUICK_SHRINKING * precision.tolerance / precision.hessian_error**4
+    hessians = np.empty((n, k, k))
+    hessians[:] = hessian
     return _Searches(
         points=x.copy(),
         gradients=np.zeros(x.shape),
-        hessians=np.zeros((n, 1, 1)) + hessian,  # Each search gets a copy of its own.
+        hessians=hessians,
         steps=np.zeros(x.shape),
         trials=x.copy(),
         progress=progress,
@@ -240,17 +253,17 @@ def _move_and_plan(rows: Indices, new_gradients: Array, searches: _Searches, rul
 
         # A step that is fairly small and has shrunk quickly leaves even less after it.
         left = gain
-        has_shrunk = _QUICK_SHRINKING * abs(gain) < progress["last_gain"]
+        has_shrunk = progress["has_last_gain"] and _QUICK_SHRINKING * abs(gain) < progress["last_gain"]
         if rules.extrapolate and gain < _FAIRLY_SMALL * rules.tolerance and has_shrunk:
             left = gain * _QUICK_SHRINKING * gain / progress["last_gain"]
 
         is_jammed = progress["is_blocked"] and squared_move < _JAMMED**2
         progress["is_blocked"] = False
         if is_jammed or progress["n_steps"] > rules.most_steps or not math.isfinite(gain):  # It gives up.
-            progress["length"] = _ENDED
+            progress["is_running"] = False
             fill(step, 0.0)
         elif left < rules.tolerance:  # It has converged, and takes this step without evaluating it.
-            progress["length"] = _ENDED
+            progress["is_running"] = False
             progress["value"] -= gain / 2
             progress["remaining"] = left
         for j in range(len(x)):
@@ -290,13 +303,17 @@ def _accept_or_shorten(rows: Indices, trial_values: Array, searches: _Searches, 
         if rise < progress["slack"] - required_fall:
             accepted[place] = True
             progress["value"] = trial_values[place]
-            progress["last_gain"] = progress["gain"] if progress["length"] == 1.0 else 0.0
+            progress["has_last_gain"] = progress["length"] == 1.0
+            progress["last_gain"] = progress["gain"]
             continue
 
         if is_stalled:
-            share = 0.0  # This leaves a length of `_ENDED`.
+            progress["is_running"] = False
             progress["remaining"] = progress["gain"]
-        elif rise < np.inf:
+            fill(searches.steps[row], 0.0)
+            continue
+
+        if rise < np.inf:
             # The parabola through both values, with the slope at the start, is lowest at this share of the step.
             lowest_on_parabola = promise / (2 * (rise + promise))
             share = min(max(lowest_on_parabola, _SHORTEST_SHARE), _LONGEST_SHARE)
@@ -316,7 +333,8 @@ def _box_step(gradient: Array, hessian: Array, x: Array, box: Array) -> Array:
     """Give the step d that minimises g'd + d'Hd / 2 with x + d in the box, which is (lower, upper) x k.
 
     A coordinate is held from when it reaches a side, and is not let go again. To hold it, its diagonal entry in a copy
-    of H is set to 0: `cholesky` then leaves its column empty, and `cholesky_solve` does not move it.
+    of H is set to 0: `cholesky` then leaves its column empty, and `cholesky_solve` does not move it. That saves
+    allocating a smaller matrix each time.
     """
     k = len(x)
     lower = box[LOWER]
@@ -341,9 +359,11 @@ def _box_step(gradient: Array, hessian: Array, x: Array, box: Array) -> Array:
         meets_a_side = False
         first_to_meet = 0
         for j in range(k):
+            if move[j] == 0.0:
+                continue
             side = upper[j] if move[j] > 0.0 else lower[j]
             share_to_side = (side - x[j] - step[j]) / move[j]
-            if move[j] != 0.0 and share_to_side < share:
+            if share_to_side < share:
                 share = max(share_to_side, 0.0)
                 meets_a_side = True
                 first_to_meet = j

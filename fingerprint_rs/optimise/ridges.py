@@ -12,8 +12,8 @@ from .objective import Objective
 from .profiles import Bowl, Profile
 
 _WALL = 20.0  # A rise of this much over one standard error is a wall. A quadratic bowl would rise by a half.
-_N_STEPS = 3  # By which the profile is followed. Each is a standard error, or less if the parameter itself is smaller.
-_SHORTEST_STEP = 0.03  # Standard errors.
+_N_STEPS = 3  # The profile is followed for this many steps of a standard error, or less if the parameter is smaller.
+_SHORTEST_STEP = 0.03  # A parameter that measures no more than this many standard errors is not followed.
 
 
 def along_a_curved_ridge(objective: Objective, optimum: Optimum, start: Array) -> int | None:
@@ -26,9 +26,11 @@ def along_a_curved_ridge(objective: Objective, optimum: Optimum, start: Array) -
     travelled = coords.centre - start
     # The fewer standard errors a parameter measures, the less well it is determined. Those at about 0 are passed over.
     sizes = np.maximum(np.abs(coords.centre), np.abs(travelled)) / coords.spread
-    eligible_sizes = np.where(sizes > _SHORTEST_STEP, sizes, np.inf)
-    loosest = int(np.argmin(eligible_sizes))
-    if optimum.is_at_edge or sizes[loosest] <= _SHORTEST_STEP or _is_a_bowl(objective, optimum, loosest):
+    eligible = np.flatnonzero(sizes > _SHORTEST_STEP)
+    if optimum.is_at_edge or len(eligible) == 0:
+        return None
+    loosest = int(eligible[np.argmin(sizes[eligible])])
+    if _is_a_bowl(objective, optimum, loosest):
         return None
 
     # A kinked likelihood may have a level top, as a median's has, so its steps are never short.

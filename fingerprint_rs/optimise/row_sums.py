@@ -7,8 +7,6 @@ weight times its unit's weight.
 
 The formula is compiled to a *row function*, which kernels call by its address on a *chunk* of at most `CHUNK` rows. It
 writes each of its outputs for each row, already multiplied by the row's weight. `kernels/rowwise.py` has the details.
-
-Some arrays have either a row for each resample, or one row for all. `array[resample % len(array)]` reads both.
 """
 
 import math
@@ -26,11 +24,11 @@ from ..kernels.symbolic import derivative
 # A predictor is held at its bound by a penalty, which is this times the square of how far it is beyond.
 _STIFFNESS = 1e5
 
-# Rows of a table of predictors. With one predictor, the first is also the last.
+# These are the rows of the first and the last predictor, in a table of predictors.
 _FIRST = 0
 _LAST = -1
 
-# Places among the outputs of `newton_kernel`.
+# These are places among the outputs of `newton_kernel`.
 _VALUE = 0
 _EXCESS = 1
 _FIRST_SLOPE = 2
@@ -40,7 +38,7 @@ class RowSum(NamedTuple):
     """All that defines the objective, except for the responses and the resample's weights."""
 
     address: int
-    """That of the row function, from `newton_kernel` or `value_kernel`."""
+    """The address of the row function, from `newton_kernel` or `value_kernel`."""
     columns: Array
     """The design, as coefficients x rows."""
     roles: Indices
@@ -54,7 +52,7 @@ class RowSum(NamedTuple):
     units: Indices
     """The number of each row's unit."""
     constant: bool = False
-    """The predictors after the first are the same in every row, so they are computed for one. It suits `values`."""
+    """Whether the predictors after the first are the same in every row, so that `values` computes them for one."""
     held: float = 0.0
     """What is added to the last predictor in every row, if that is not also the first."""
 
@@ -71,7 +69,7 @@ class Derivatives(NamedTuple):
     """The objective at some coefficients."""
 
     value: float
-    """It is infinite where the objective or its Hessian is undefined. The other fields then mean nothing."""
+    """The objective's value. Where it or the Hessian is undefined, it is infinite and the other fields are void."""
     gradient: Array
     hessian: Array
     on_bound: bool
@@ -102,6 +100,14 @@ def value_kernel(objective: RowObjective) -> int:
     return int(compile_rows(weighted(value)).address)
 
 
+@kernel
+def own_or_shared(resample: int, n_rows: int) -> int:
+    """Return the row to read for a resample, in an array that has either a row for each resample or one for all."""
+    if n_rows == 1:
+        return 0
+    return resample
+
+
 @inline_kernel
 def _predict(sums: RowSum, coefficients: Array, first: int, predictors: Array, with_offsets: bool) -> int:
     """Write the `predictors`, m x `CHUNK`, of the chunk that starts at row `first`. Return its number of rows.
@@ -110,8 +116,9 @@ def _predict(sums: RowSum, coefficients: Array, first: int, predictors: Array, w
     """
     offset = sums.offset[first : first + CHUNK]
     # The first predictor starts from the offset, the last from what is held, and those between from 0.
-    fill(predictors[_FIRST + 1 : _LAST], 0.0)
-    fill(predictors[_LAST], sums.held if with_offsets else 0.0)
+    if len(predictors) > 1:
+        fill(predictors[_FIRST + 1 : _LAST], 0.0)
+        fill(predictors[_LAST], sums.held if with_offsets else 0.0)
     for i in range(len(offset)):
         predictors[_FIRST, i] = offset[i] if with_offsets else 0.0
     for j, role in enumerate(sums.roles):
@@ -154,7 +161,15 @@ def without_idle_rows(sums: RowSum, y: Array, weights: Array) -> Resample:
                 columns[j, place] = sums.columns[j, i]
             place += 1
     kept_sums = RowSum(
-        sums.address, columns, sums.roles, sums.scales, offset, sums.prior, sums.units, sums.constant, sums.held
+        address=sums.address,
+        columns=columns,
+        roles=sums.roles,
+        scales=sums.scales,
+        offset=offset,
+        prior=sums.prior,
+        units=sums.units,
+        constant=sums.constant,
+        held=sums.held,
     )
     return Resample(kept_sums, kept_y, kept_weights)
 
@@ -172,6 +187,7 @@ def derivatives(sums: RowSum, y: Array, weights: Array, coefficients: Array) -> 
     first_curvature = _FIRST_SLOPE + m
     predictors = np.empty((m, CHUNK))
     outputs = np.empty((first_curvature + m * (m + 1) // 2, CHUNK))
+    # The gradient's sums have ones as their third factor. A kernel of their own could add up in another order.
     ones = np.ones(CHUNK)
 
     value = 0.0
@@ -184,15 +200,17 @@ def derivatives(sums: RowSum, y: Array, weights: Array, coefficients: Array) -> 
         value += vector_sum(outputs[_VALUE, :n])
         if not math.isfinite(value):
             return Derivatives(np.inf, gradient, hessian, on_bound=False)
-        on_bound = on_bound or vector_sum(outputs[_EXCESS, :n]) > 0.0
+        if not on_bound:
+            on_bound = vector_sum(outputs[_EXCESS, :n]) > 0.0
+        chunk_ones = ones[:n]
         for a in range(k):
             column = sums.columns[a, first : first + n]
-            gradient[a] += _sum_of_products(column, outputs[_FIRST_SLOPE + roles[a]], ones)
+            gradient[a] += _sum_of_products(column, outputs[_FIRST_SLOPE + roles[a], :n], chunk_ones)
             # The roles rise with the coefficients, so each pair (a, b) is in the lower triangle.
             triangle_row = first_curvature + roles[a] * (roles[a] + 1) // 2
             for b in range(a + 1):
-                curvatures = outputs[triangle_row + roles[b]]
-                hessian[a, b] += _sum_of_products(column, curvatures, sums.columns[b, first:])
+                curvatures = outputs[triangle_row + roles[b], :n]
+                hessian[a, b] += _sum_of_products(column, curvatures, sums.columns[b, first : first + n])
                 hessian[b, a] = hessian[a, b]
     if not math.isfinite(vector_sum(hessian.ravel())):  # The sum is finite only if every entry is.
         value = np.inf
@@ -208,10 +226,12 @@ def values(sums: RowSum, responses: Array, weights: Array, resamples: Indices, c
     totals = np.zeros(len(resamples))
     predictors = np.empty((len(sums.scales), CHUNK))
     terms = np.empty(CHUNK)
-    for first in range(0, len(sums.offset), CHUNK):  # The outer loop, so that the design stays in the cache.
+    for first in range(
+        0, len(sums.offset), CHUNK
+    ):  # The chunks are the outer loop, so that the design stays in the cache.
         for place, resample in enumerate(resamples):
-            y = responses[resample % len(responses), first:]
-            row_weights = weights[resample % len(weights), first:]
+            y = responses[own_or_shared(resample, len(responses)), first:]
+            row_weights = weights[own_or_shared(resample, len(weights)), first:]
             n = _predict(sums, coefficients[place], first, predictors, with_offsets=True)
             apply(sums.address, n, (y, row_weights, predictors[_FIRST], predictors[_FIRST + 1 :], terms))
             totals[place] += vector_sum(terms[:n])
@@ -227,7 +247,7 @@ def is_short(sums: RowSum, weights: Array, step: Array, limit: float) -> bool:
         n = _predict(sums, step, first, changes, with_offsets=False)
         chunk_weights = weights[first:]
         for role, scale in enumerate(sums.scales):
-            for i in range(n):  # With no branch, so that it is vectorised.
+            for i in range(n):  # This loop has no branch, so that it is vectorised.
                 is_long |= (chunk_weights[i] > 0.0) & (abs(changes[role, i]) > limit * scale)
     return not is_long
 
@@ -266,7 +286,7 @@ def absent(sums: RowSum, weights: Array, basis: Array) -> Array:
 
 @summing_kernel
 def _sum_of_products(a: Array, b: Array, c: Array) -> float:
-    """Return the sum of a[i] b[i] c[i] over the length of `a`. The other two may be longer."""
+    """Return the sum of a[i] b[i] c[i], for three vectors of the same length."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i] * c[i]

@@ -11,10 +11,10 @@ from ..core import Array, tolerances as tol
 from .coordinates import Coordinates
 from .objective import Objective
 
-_FIRST_SIDE = 0.5  # Standard errors from the start to each other vertex of a new simplex.
-_UNDEFINED = 1e300  # Stands in for an infinite value, so that SciPy can subtract one value from another.
-_MOST_CALLS_PER_PARAMETER = 500  # In one run.
-_MOST_WITHOUT_ADAPTING = 4  # With more parameters, the method's coefficients are adapted to their number.
+_FIRST_SIDE = 0.5  # Each other vertex of a new simplex is this many standard errors from the start.
+_UNDEFINED = 1e300  # This stands in for an infinite value, so that SciPy can subtract one value from another.
+_MOST_CALLS_PER_PARAMETER = 500  # One run calls the objective at most this many times for each parameter.
+_MOST_WITHOUT_ADAPTING = 4  # With more parameters than this, the method's coefficients are adapted to their number.
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class SimplexResult:
     x: Array
     value: float
     remaining: float
-    """Twice what that run gained, which stands for the squared distance that is left to the optimum."""
+    """Twice what the last run gained, which stands for the squared distance that is left to the optimum."""
 
 
 def minimise_by_simplex(objective: Objective, coords: Coordinates, x: Array, most_runs: int = 12) -> SimplexResult:
@@ -43,6 +43,7 @@ def minimise_by_simplex(objective: Objective, coords: Coordinates, x: Array, mos
     k = len(x)
     random = np.random.default_rng(0)
     value = penalised_value(x)
+    most_fruitless = 1 if k == 1 else 2
     n_fruitless = 0
     for _ in range(most_runs):
         rotation, _ = np.linalg.qr(random.normal(size=(k, k)))
@@ -61,6 +62,6 @@ def minimise_by_simplex(objective: Objective, coords: Coordinates, x: Array, mos
             n_fruitless += 1
         else:
             n_fruitless = 0
-        if n_fruitless >= min(k, 2):
+        if n_fruitless >= most_fruitless:
             break
     return SimplexResult(x, value, remaining=2 * fall)

@@ -17,20 +17,20 @@ from .objective import Objective
 # Two curvatures agree if they differ by less than this share of the first, plus this much.
 _AGREEMENT_SHARE = 0.1
 _AGREEMENT_MARGIN = 0.02
-_LEAST_CURVATURE = 0.1  # Of an objective that is taken to be smooth on the evidence of the smallest steps alone.
+_LEAST_CURVATURE = 0.1  # With less curvature than this, the smallest steps alone cannot show smoothness.
 
-_LEAST_NOISE = 1e-9  # Less than this needs no steps of its own.
-_LONGEST_CURVATURE_STEP = 0.45
+_LEAST_NOISE = 1e-9  # Less noise than this needs no steps of its own.
+_LONGEST_CURVATURE_STEP = 0.45  # Third differences go two steps out, and this keeps them within a standard error.
 _MOST_NOISE_GROWTH = 5  # The factor by which the noise may seem to grow at a wider spacing, unless there are kinks.
 
-# Noise is measured on a line of 19 points, by fourth differences. These spacings are tried in turn.
+# Noise is measured on a line of 19 points, by fourth differences.
 _LINE_MULTIPLES = range(-9, 10)
 _NOISE_ORDER = 4
-_SPACINGS = 3 * tol.FINEST_STEP * 4.0 ** np.arange(5)
-_FLANK = 0.5  # The line's middle is this far from the optimum in each coordinate, where the objective slopes, ...
-_FLANK_ROOM = 0.2  # ... and at least this far from any bound.
+_SPACINGS = 3 * tol.FINEST_STEP * 4.0 ** np.arange(5)  # These spacings of the points are tried in turn.
+_FLANK = 0.5  # The line's middle is this far from the optimum in each coordinate, where the objective slopes.
+_FLANK_ROOM = 0.2  # The line's middle is at least this far from any bound.
 _SPACINGS_PER_STEP = 4  # The wider spacing is the step of the first differences over this.
-_SPACINGS_OF_ROOM = 10  # That keeps the whole line within the bounds.
+_SPACINGS_OF_ROOM = 10  # The wider line's middle is this many spacings from any bound, so the whole line fits.
 
 
 def smooth_precision(objective: Objective, coords: Coordinates, value: float) -> Precision | None:

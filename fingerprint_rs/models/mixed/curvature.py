@@ -122,7 +122,8 @@ class Curvature:
 
         # Gradients are taken both ways along each axis. Values are taken at the point, and twice for each i <= j.
         evaluations = 2 * k if has_gradient else 1 + k * (k + 1)
-        return Measured(differences.hessian(value_or_slopes, k, step, has_gradient), evaluations)
+        take_hessian = differences.hessian_from_gradients if has_gradient else differences.hessian_from_values
+        return Measured(take_hessian(value_or_slopes, k, step), evaluations)
 
     def slopes(
         self, deviances: BatchDeviance, rows: Indices, points: Array, values: Array, precision: Precision
