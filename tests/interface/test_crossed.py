@@ -211,7 +211,7 @@ def test_after_a_second_mode_no_rebuilt_resample_takes_a_short_cut(monkeypatch):
     problem = model.case_problem()
     counts = np.ones((1, len(model.units)))
     monkeypatch.setattr(Searches, "_by_short_cut", counted)
-    monkeypatch.setattr("fingerprint_rs.models.mixed.starts._DEAR", 0)
+    monkeypatch.setattr("fingerprint_rs.models.mixed.starts._DEAR_FOR_A_RESAMPLE", 0)
     problem.with_multistart().refit(counts, model.estimate[None])
     assert not short_cuts
     problem.refit(counts, model.estimate[None])

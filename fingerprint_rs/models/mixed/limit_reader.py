@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import Array
-from ..stand_ins import StandIns
 from .infinities import EscapeReader, Limits
 from .layout import Layout
+from .open_limits import FamilyStandIns
 from .problem import MixedProblem
 
 
@@ -25,7 +25,7 @@ class LimitReader:
     separation: EscapeReader | None
     known: Limits | None
     """The limits of the further parameters, in one of the package's own families."""
-    open: StandIns | None
+    open: FamilyStandIns | None
     """The stand-ins for the further parameters, in a user's family."""
 
     @classmethod

@@ -1,10 +1,12 @@
-"""The factor A = L D L' of a sparse matrix over nested factors' effects. D is diagonal, and L is unit lower triangular.
+"""The decomposition A = L D L' of a sparse matrix over nested factors' effects.
 
-A grouping factor is *nested* in another if each of its levels lies within one of the other's. Z is the design of their
-random effects, and A has the pattern of Z'Z. With the innermost grouping factor first, L has no entry that A lacks. All
-the matrices are stored by columns, in one vector. Column j has the *places* starts[j]:starts[j + 1], the first for its
-diagonal and the others for its sorted `rows` below. The array `factor` has D on the diagonal, and L below it. Nesting
-means that the rows of a column, from any one of them onwards, are just those of that one's column. So the kernels never
+D is diagonal, and L is unit lower triangular. A grouping factor is *nested* in another if each of its levels lies
+within one of the other's. Z is the design of their random effects, and A has the pattern of Z'Z. With the innermost
+factor first, L has no entry that A lacks.
+
+Each matrix is stored by columns, in one vector. Column j has the *places* starts[j]:starts[j + 1], the first for its
+diagonal and the others for its sorted `rows` below. The array `ldl` has D on the diagonal, and L below it. Nesting
+means that if a column has the row i, then its rows from i onwards are just the rows of column i. So the kernels never
 have to search for an entry.
 """
 
@@ -20,8 +22,8 @@ from ..sample import nests
 from .scaled import Scaled
 
 Places = NDArray[np.uint32]
-"""These indices are unsigned, so that kernels need not allow for counting from the end. The kernels cast others to
-`np.uintp` for the same reason."""
+"""An array of indices that are unsigned, so that kernels need not allow for counting from the end. The kernels cast
+other indices to `np.uintp` for the same reason."""
 
 
 class LowerTriangle(NamedTuple):
@@ -60,7 +62,7 @@ def decompose(starts: Places, rows: Places, values: Array) -> None:
         for a in range(first + 1, end):
             multiplier = values[a] / values[first]
             target = np.intp(starts[rows[a]])
-            if a == end - 1:  # The loop would have only one turn.
+            if a == end - 1:  # The loop below would have only one turn, which is quicker without it.
                 values[target] -= multiplier * values[a]
             else:
                 for b in range(end - a):
@@ -69,30 +71,31 @@ def decompose(starts: Places, rows: Places, values: Array) -> None:
 
 
 @summing_kernel
-def invert(starts: Places, rows: Places, factor: Array, inverse: Array) -> None:
-    """Write to `inverse` the entries of S = A^-1 on the pattern, from the `factor` that `decompose` leaves.
+def invert(starts: Places, rows: Places, ldl: Array, inverse: Array) -> None:
+    """Write to `inverse` the entries of S = A^-1 on the pattern, from the `ldl` that `decompose` leaves.
 
     Takahashi's recursion starts from the last column. If column j of L has the entries l in the rows B below, then
 
         S_Bj = -S_BB l,    S_jj = 1 / D_j - l'S_Bj.
     """
-    for j in range(len(starts) - 2, -1, -1):
+    last_column = len(starts) - 2
+    for j in range(last_column, -1, -1):
         first = np.intp(starts[j])
         end = np.intp(starts[j + 1])
-        diagonal = 1.0 / factor[first]
-        if end - first == 2:  # The most common case by far, and many times quicker without the loops.
-            inverse[first + 1] = -factor[first + 1] * inverse[starts[rows[first + 1]]]
-            inverse[first] = diagonal - factor[first + 1] * inverse[first + 1]
+        diagonal = 1.0 / ldl[first]
+        if end - first == 2:  # Most columns have one row below, and are many times quicker without the loops.
+            inverse[first + 1] = -ldl[first + 1] * inverse[starts[rows[first + 1]]]
+            inverse[first] = diagonal - ldl[first + 1] * inverse[first + 1]
             continue
         for a in range(first, end):
             inverse[a] = 0.0
         for a in range(first + 1, end):
             # Only the lower triangle of S_BB is stored, so its column at `source` serves first as a row.
             source = np.intp(starts[rows[a]])
-            entry = factor[a]
+            entry = ldl[a]
             total = entry * inverse[source]
             for b in range(1, end - a):
-                total += factor[np.uintp(a + b)] * inverse[np.uintp(source + b)]
+                total += ldl[np.uintp(a + b)] * inverse[np.uintp(source + b)]
             for b in range(1, end - a):
                 inverse[np.uintp(a + b)] -= entry * inverse[np.uintp(source + b)]
             inverse[a] -= total
@@ -101,17 +104,18 @@ def invert(starts: Places, rows: Places, factor: Array, inverse: Array) -> None:
 
 
 @kernel
-def solve(starts: Places, rows: Places, factor: Array, x: Array, transposed: bool) -> None:
+def solve(starts: Places, rows: Places, ldl: Array, x: Array, transposed: bool) -> None:
     """Overwrite the vector x with L^-1 x, or if `transposed` with L^-T D^-1 x. The two in turn give A^-1 x."""
     n = len(starts) - 1
     if not transposed:
         for j in range(n):
             for a in range(np.uintp(starts[j] + 1), np.uintp(starts[j + 1])):
-                x[rows[a]] -= factor[a] * x[j]
+                x[rows[a]] -= ldl[a] * x[j]
         return
     for step in range(n):
         column = np.uintp(n - 1 - step)
-        total = x[column] / factor[starts[column]]
-        for a in range(np.uintp(starts[column] + 1), np.uintp(starts[column + np.uintp(1)])):
-            total -= factor[a] * x[rows[a]]
+        next_column = column + np.uintp(1)
+        total = x[column] / ldl[starts[column]]
+        for a in range(np.uintp(starts[column] + 1), np.uintp(starts[next_column])):
+            total -= ldl[a] * x[rows[a]]
         x[column] = total

@@ -30,16 +30,22 @@ from .layout import Layout
 from .states import COVARIANCE, RESIDUAL, Profiled, States
 from .unweighted import ResponseProblem
 
-_CLEARANCE = 1e-3  # Of Psi's eigenvalues from 0, where the gradient in its factor vanishes.
-_LEAST_TOTAL = 0.25  # A step can leave an eigenvalue of I + Psi / D negative, so below this its logarithm is mirrored.
-_SURE = 1.2  # A standard error from the simulations at the fit may be this many times too large by chance.
-_LEAST_NOISE = 1  # On the kernels' scale, this is an average level's noise if the other parameters are known.
+_LEAST_EIGENVALUE = 1e-3
+"""The least eigenvalue of Psi where slopes are taken. At 0, the gradient in Psi's Cholesky factor would vanish."""
+_LEAST_TOTAL = 0.25
+"""The eigenvalue of I + Psi / D below which the logarithm is continued by reflection. A step can leave one negative."""
+_CHANCE_EXCESS = 1.2
+"""The ratio by which a standard error from the simulations at the fit may be too large by chance."""
+_LEAST_NOISE = 1
+"""The least value of D. On the kernels' scale, it is an average level's noise if the other parameters are known."""
 
-# So many simulations at the fit must have a likelihood, in all and for each axis, since they give the information.
-_FEWEST = 20
-_FEWEST_FOR_AN_AXIS = 2
+_FEWEST_SIMULATIONS = 20
+"""The fewest simulations at the fit that must have a likelihood, since the information is estimated from them."""
+_SIMULATIONS_FOR_AN_AXIS = 2
+"""The number of simulations with a likelihood that are needed for each axis, so that the information has full rank."""
 
-_EVALUATIONS_FOR_SCORES = 3  # The scores of one new response cost about as much as so many evaluations.
+_EVALUATIONS_FOR_SCORES = 3
+"""The number of evaluations of the deviance that cost about as much as the scores of one new response."""
 
 
 @dataclass(frozen=True)
@@ -49,11 +55,13 @@ class _Scores:
     slopes: Array
     """The slopes of the log-likelihood, along the axes of `_Scoring`."""
     coefficients: Array
-    """These and `sigma` are what the deviance reported there, as `Profiled` has them."""
+    """The coefficients that the deviance reported at the point, as `Profiled` has them."""
     sigma: Array
+    """The residual standard deviation that the deviance reported at the point, as `Profiled` has it."""
 
     @property
     def are_finite(self) -> Mask:
+        """Tell which responses have only finite numbers here."""
         table = np.column_stack([self.slopes, self.coefficients, self.sigma])
         return np.asarray(np.isfinite(table).all(axis=1))
 
@@ -71,7 +79,8 @@ def one_step(
         scores_of = partial(scoring.of_responses, simulations)
         width = simulations.width
         evaluation = problem.deviance.cost
-        cost = Cost(problem.reading + _EVALUATIONS_FOR_SCORES * evaluation.nanoseconds, evaluation.compiled)
+        nanoseconds = problem.reading + _EVALUATIONS_FOR_SCORES * evaluation.nanoseconds
+        cost = Cost(nanoseconds, compiled=evaluation.compiled)
     else:
         simulated = shortcut(problem.deviance, scoring.point)
         scores_of = scoring.without_responses(simulations, simulated)
@@ -80,7 +89,8 @@ def one_step(
 
     from_fit = joined(at_the_fit(scores_of, problem.estimate, width))
     from_fit = rows_of(from_fit, np.flatnonzero(from_fit.are_finite))
-    if len(from_fit.slopes) < max(_FEWEST, _FEWEST_FOR_AN_AXIS * len(scoring.axes)):
+    n_needed = max(_FEWEST_SIMULATIONS, _SIMULATIONS_FOR_AN_AXIS * len(scoring.axes))
+    if len(from_fit.slopes) < n_needed:
         raise Unsuited("too few simulated responses have a likelihood at the fit")
     stepped = scoring.step(from_fit)
     noise = _noise(problem, stepped(from_fit).psi)
@@ -97,9 +107,10 @@ def one_step(
     def coordinates(params: Array) -> Array:
         return scale.coordinates(layout.states(params))
 
+    (estimate,) = scale.coordinates(problem.search.centre)
     return Estimator(
         of=of,
-        estimate=scale.coordinates(problem.search.centre)[0],
+        estimate=estimate,
         from_the_fit=estimates(from_fit),
         nearest=scale.nearest,
         cost=cost,
@@ -116,25 +127,26 @@ class _Scoring:
     centre: States
     """The fit's state, clear of any bound."""
     point: Array
-    """That state's point."""
+    """The point of the state `centre`."""
     axes: Array
-    """Its rows are the steps from the point along which slopes are taken."""
+    """The steps from the point along which slopes are taken, with a row for each."""
 
     @classmethod
     def of(cls, problem: ResponseProblem) -> "_Scoring":
         """Choose the axes. With a Newton search no curvature has been measured, so each effect's own size serves."""
         layout = problem.layout
         centre = problem.search.centre.copy()
-        centre.psi[:] = layout.covariance.spectral(centre.psi, lambda values: np.maximum(values, _CLEARANCE))
+        centre.psi[:] = layout.covariance.spectral(centre.psi, lambda values: np.maximum(values, _LEAST_EIGENVALUE))
         points = layout.points(centre)
+        (point,) = points
         if not problem.deviance.has_newton:
-            return cls(problem, centre, points[0], problem.search.curvature.basis.T)
+            return cls(problem, centre, point, problem.search.curvature.basis.T)
         rows, _ = layout.covariance.entries.T
         sizes = np.ones(layout.n_coordinates)
         (root,) = layout.roots(points)
         effect_sds = np.linalg.norm(root, axis=1)
         sizes[layout.in_point[COVARIANCE]] = effect_sds[rows]
-        return cls(problem, centre, points[0], np.diag(sizes))
+        return cls(problem, centre, point, np.diag(sizes))
 
     def _scores(self, deviances: BatchDeviance) -> _Scores:
         """Evaluate a batch at the point. Its slopes are taken by differences if it has no gradient."""
@@ -172,7 +184,7 @@ class _Scoring:
 
         The original data tells the constant that their gradients lack.
         """
-        observed = self._scores(self.problem.deviance.unchanged()).slopes[0]
+        (observed,) = self._scores(self.problem.deviance.unchanged()).slopes
         constant = observed + self.axes @ simulated.observed() / 2
 
         def of(numbers: Indices) -> Outcomes[_Scores]:
@@ -191,7 +203,7 @@ class _Scoring:
         """Make the scoring step. The information is the covariance of the slopes that were simulated `from_fit`."""
         layout = self.problem.layout
         information = np.atleast_2d(np.cov(from_fit.slopes.T))
-        steps = np.linalg.pinv(information, tol.CANCELLED, hermitian=True) @ self.axes
+        steps = np.linalg.pinv(information, rcond=tol.CANCELLED, hermitian=True) @ self.axes
         tangents = layout.tangents(self.point, steps)
         point = layout.as_points(self.point[None])
 
@@ -212,10 +224,14 @@ def _noise(problem: ResponseProblem, stepped_psi: Array) -> Array:
     """
     covariance = problem.layout.covariance
     factors = problem.deviance.data.factors
-    n_levels = np.array([factor.n_levels for factor in factors for _ in range(factor.n_effects)])  # For each effect.
-    totals = covariance.variances(stepped_psi).std(axis=0) * np.sqrt(n_levels / 2)
-    fitted_variances = covariance.variances(problem.search.centre.psi[0])
-    noise = np.maximum(totals - _SURE * fitted_variances, _LEAST_NOISE)
+    levels_by_effect = []
+    for factor in factors:
+        levels_by_effect.extend([factor.n_levels] * factor.n_effects)
+    standard_errors = covariance.variances(stepped_psi).std(axis=0)
+    totals = standard_errors * np.sqrt(np.array(levels_by_effect) / 2)  # These estimate Psi + D.
+    (fitted_psi,) = problem.search.centre.psi
+    fitted_variances = covariance.variances(fitted_psi)
+    noise = np.maximum(totals - _CHANCE_EXCESS * fitted_variances, _LEAST_NOISE)
     rows, columns = covariance.entries.T
     return np.sqrt(noise[rows] * noise[columns])
 
@@ -236,7 +252,7 @@ class _Logarithmic:
 
     layout: Layout
     noise: Array
-    """D, for each free entry of Psi."""
+    """The noise D by which each free entry of Psi is divided."""
 
     def coordinates(self, states: States) -> Array:
         """Take states to coordinates."""

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, quietly
+from ...core import Array, Mask, quietly
 from ...engine.convergence import LocalOptima
 from ...optimise.coordinates import Coordinates
 from ...optimise.limits import Limit, limit_towards
@@ -28,7 +28,31 @@ from .escapes import AtLimits
 from .search import Search
 from .states import COEFFICIENTS, FAMILY, Profiled
 
-_NEVER = 1e100  # As the standard error of a parameter, this puts its stand-ins out of reach.
+
+@dataclass(frozen=True)
+class FamilyStandIns:
+    """The reader of the family's stand-ins in rows of all a model's parameters. It leaves the others as they are."""
+
+    of_family: StandIns
+    """The stand-ins of the family's parameters alone."""
+    columns: slice
+    """The columns of the family's parameters among all the user's."""
+
+    def are_limits(self, params: Array) -> Mask:
+        """Tell which rows of parameters have a stand-in."""
+        return self.of_family.are_limits(params[:, self.columns])
+
+    def points(self, params: Array) -> Array:
+        """Replace each stand-in by a value at which the family can be evaluated."""
+        finite = params.copy()
+        finite[:, self.columns] = self.of_family.points(params[:, self.columns])
+        return finite
+
+    def shown(self, params: Array) -> Array:
+        """Replace each stand-in by what it stands for."""
+        shown = params.copy()
+        shown[:, self.columns] = self.of_family.shown(params[:, self.columns])
+        return shown
 
 
 @dataclass(frozen=True)
@@ -38,16 +62,15 @@ class OpenLimits:
     search: Search
 
     @cached_property
-    def stand_ins(self) -> StandIns:
+    def stand_ins(self) -> FamilyStandIns:
         """Give the stand-ins for the user's parameters, of which only the family's can have one."""
         layout = self.search.layout
         assert layout.family is not None
-        is_logged = np.zeros(layout.n_params, dtype=bool)
-        is_logged[layout.in_params[FAMILY]] = layout.family.is_logged
-        spread = np.full(layout.n_params, _NEVER)
-        spread[layout.in_params[FAMILY]] = self._bowl.coords.spread[layout.in_point[FAMILY]]
-        centre = with_logs(layout.params(self.search.centre), is_logged)[0]
-        return StandIns(centre, spread, unbounded(layout.n_params), is_logged)
+        is_logged = np.array(layout.family.is_logged, dtype=bool)
+        columns = layout.in_params[FAMILY]
+        (centre,) = with_logs(layout.params(self.search.centre)[:, columns], is_logged)
+        spread = self._bowl.coords.spread[layout.in_point[FAMILY]]
+        return FamilyStandIns(StandIns(centre, spread, unbounded(len(centre)), is_logged), columns)
 
     @quietly()
     def find(self, limiting: AtLimits, optima: LocalOptima) -> None:
@@ -76,7 +99,7 @@ class OpenLimits:
         profiled = Profiled(stopped.coefficients, stopped.sigma)
         state = layout.states_at(self._point(limit.point)[None], profiled)
         state[FAMILY][:] += self._shifts(limit)
-        optima.put_limit(row, state.table[0], limit.value, limit.is_infinite)
+        optima.put_limit(row, state.table.ravel(), limit.value, is_infinite=limit.is_infinite)
 
     def _objective(self, deviances: BatchDeviance, row: int) -> Objective:
         """Make one resample's negative log-likelihood and its gradient, as functions of a position."""
@@ -85,35 +108,35 @@ class OpenLimits:
             return deviances.evaluate(np.array([row]), self._point(position)[None])
 
         def value(position: Array) -> float:
-            return float(evaluate(position).deviance[0] / 2)
+            return float(evaluate(position).deviance.item() / 2)
 
         def gradient(position: Array) -> Array:
             """Take the deviance's gradient from the coordinates of points to those of positions, and halve it."""
             gradients = evaluate(position).gradient
             assert gradients is not None
-            return np.asarray(gradients[0] @ self._inverse_basis / 2)
+            (in_point,) = gradients
+            return np.asarray(in_point @ self._inverse_basis / 2)
 
         return Objective(value, gradient)
 
     def _shifts(self, limit: Limit) -> Array:
         """Give what takes each of the family's parameters from its value in the `limit` to its stand-in."""
-        layout = self.search.layout
-        ends = np.zeros(layout.n_params)
-        ends[layout.in_params[FAMILY]] = limit.ends[layout.in_point[FAMILY]]
+        ends = limit.ends[self.search.layout.in_point[FAMILY]]
         # The stand-ins of a limit whose point is 0 are the shifts themselves.
-        at_zero = replace(limit, point=np.zeros(layout.n_params), ends=ends)
-        return self.stand_ins.of(at_zero)[layout.in_params[FAMILY]]
+        at_zero = replace(limit, point=np.zeros(len(ends)), ends=ends)
+        return self.stand_ins.of_family.of(at_zero)
 
     @cached_property
     def _bowl(self) -> Bowl:
         """Give the fit's position, with coordinates about it in which its curvature is the identity."""
         curvature = self.search.curvature
         centre = self._position(curvature.point)
-        k = len(centre)
-        coordinates = Coordinates(centre, self._basis @ curvature.basis, unbounded(k), aligned=np.zeros(k, bool))
-        return Bowl(coordinates, np.eye(k))
+        n_coordinates = len(centre)
+        none_aligned = np.zeros(n_coordinates, dtype=bool)
+        coordinates = Coordinates(centre, self._basis @ curvature.basis, unbounded(n_coordinates), aligned=none_aligned)
+        return Bowl(coordinates, np.eye(n_coordinates))
 
-    # Between points and positions.
+    # The methods below convert between points and positions.
 
     def _position(self, point: Array) -> Array:
         return self._origin + self._basis @ point

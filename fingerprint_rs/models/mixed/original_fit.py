@@ -14,6 +14,7 @@ import numpy as np
 
 from ...core import Array, rows_of, tolerances as tol
 from ...engine.convergence import BETTER, LocalOptima, are_modes, best_optima
+from ...engine.outcomes import Failed
 from . import starts
 from .deviance import BatchDeviance, Deviance
 from .escapes import AtLimits
@@ -26,8 +27,9 @@ class OriginalFit:
     """The optimum of the original data."""
 
     search: Search
-    """How to search its resamples. The centre is the optimum."""
+    """The search for the data's resamples, whose centre is the optimum."""
     deviance: float
+    """The deviance at the optimum."""
     is_singular: bool
     """Whether the optimum is on a bound, or at a limit."""
 
@@ -38,7 +40,24 @@ class _Best(NamedTuple):
     optimum: LocalOptima
     """The best optimum, as the only row."""
     has_modes: bool
-    """Whether they also met another mode."""
+    """Whether the searches also met another mode."""
+
+    @property
+    def has_converged(self) -> bool:
+        return bool(self.optimum.converged.item())
+
+    @property
+    def value(self) -> float:
+        return float(self.optimum.values.item())
+
+    @property
+    def is_singular(self) -> bool:
+        return bool(self.optimum.on_bound.item())
+
+    @property
+    def failure(self) -> Failed:
+        """Tell why there is no optimum, if no search has converged."""
+        return self.optimum.failure(row=0)
 
 
 def fit_original(deviance: Deviance, given_start: States | None = None) -> OriginalFit:
@@ -50,21 +69,21 @@ def fit_original(deviance: Deviance, given_start: States | None = None) -> Origi
     copies = AtLimits.of(plain_copies, layout).deviances  # If the data is separated, these are taken at its limit.
 
     best = _from_first_starts(Search(deviance, first_start), copies, first_starts)
-    if best.optimum.converged[0] and copies.newton is None:
+    if best.has_converged and copies.newton is None:
         search = Search(deviance, _state_of(deviance, best))
         best = _from_opposite_sides(search, copies, best)
         best = _from_further_starts(search, best, given_start)
         best = _searched_once_more(deviance, copies, best)
-    if not best.optimum.converged[0]:
-        raise ValueError(f"The model could not be fitted ({best.optimum.failure(0).reason}). {deviance.advice}")
+    if not best.has_converged:
+        raise ValueError(f"The model could not be fitted ({best.failure.reason}). {deviance.advice}")
 
     centre = _state_of(deviance, best)
-    value = float(best.optimum.values[0])
     if best.has_modes:
         search = Search(deviance.without_short_cuts(), centre, multistart=True, has_modes=True)
     else:
-        search = Search(deviance, centre, multistart=starts.second_modes_are_likely(deviance, centre, value))
-    return OriginalFit(search, deviance=2 * value, is_singular=bool(best.optimum.on_bound[0]))
+        multistart = starts.second_modes_are_likely(deviance, centre, best.value)
+        search = Search(deviance, centre, multistart=multistart)
+    return OriginalFit(search, deviance=2 * best.value, is_singular=best.is_singular)
 
 
 def _from_first_starts(search: Search, copies: BatchDeviance, first_starts: States) -> _Best:
@@ -80,7 +99,7 @@ def _from_opposite_sides(search: Search, copies: BatchDeviance, best: _Best) -> 
     """Search from starts with the best variances so far, and coefficients that are negated or begun afresh."""
     restarts = starts.for_original_fit(search.curvature)
     optimum, second_mode = best_optima(best.optimum, partial(search.descend_again, copies), restarts)
-    return _Best(optimum, best.has_modes or bool(second_mode[0]))
+    return _Best(optimum, best.has_modes or bool(second_mode.item()))
 
 
 def _from_further_starts(search: Search, best: _Best, given_start: States | None) -> _Best:
@@ -91,22 +110,23 @@ def _from_further_starts(search: Search, best: _Best, given_start: States | None
         further = given_start.followed_by(further)
     if not len(further):
         return best
-    optima = search.descend(deviance.unchanged(len(further)), np.arange(len(further)), further)
+    copies = deviance.unchanged(copies=len(further))
+    optima = search.descend(copies, np.arange(len(further)), further)
     values = _converged_values(optima)
-    best_value = best.optimum.values[0]
-    has_modes = best.has_modes or bool(are_modes(best_value, values).any())
-    if values.min() < best_value - tol.INNER_ERROR:
+    has_modes = best.has_modes or bool(are_modes(best.value, values).any())
+    if values.min() < best.value - tol.INNER_ERROR:
         return _Best(_lowest(optima, values), has_modes)
     return _Best(best.optimum, has_modes)
 
 
 def _searched_once_more(deviance: Deviance, copies: BatchDeviance, best: _Best) -> _Best:
-    """Search from the best optimum with more care, now that its curvature can be known. A worse result is dropped."""
+    """Search from the best optimum with more care, using the curvature there. A worse result is dropped."""
     centre = _state_of(deviance, best)
-    first_copy = np.arange(1)
-    again = Search(deviance, centre).descend(copies, first_copy, centre, Purpose.LAST_FIT)
-    if again.converged[0] and again.values[0] < best.optimum.values[0] + BETTER:
-        return _Best(again, best.has_modes)
+    first_copy = np.array([0])
+    optimum = Search(deviance, centre).descend(copies, first_copy, centre, Purpose.LAST_FIT)
+    again = _Best(optimum, best.has_modes)
+    if again.has_converged and again.value < best.value + BETTER:
+        return again
     return best
 
 

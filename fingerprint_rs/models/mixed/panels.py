@@ -19,9 +19,8 @@ from .supernodes import Supernodes
 
 _SMALL_PIVOT = 8  # A pivot block with at most this many columns is not worth a call to LAPACK.
 
-# A panel within either of these is not worth a call to BLAS. The entries are those of B.
-_FEW_COLUMNS = 3
-_FEW_ENTRIES = 64
+_FEW_COLUMNS = 3  # A panel with at most this many columns is not worth a call to BLAS.
+_FEW_ENTRIES = 64  # A panel whose B has at most this many entries is not worth a call to BLAS.
 
 
 class NodePointers(NamedTuple):
@@ -43,27 +42,27 @@ class Panel(NamedTuple):
     """The shape of one supernode, and where its numbers are."""
 
     first: int
-    """The number of its first column in the whole matrix."""
+    """The number of the panel's first column in the whole matrix."""
     width: int
-    """How many columns it has."""
+    """The number of columns in the panel."""
     size: int
     """The order of each pivot block."""
     r: int
-    """How many rows it has below the pivot blocks."""
+    """The number of rows below the pivot blocks."""
     length: int
-    """How many entries each column has, which is size + r."""
+    """The number of entries in each column, which is size + r."""
     start: int
-    """Where its rows begin in `Supernodes.rows`."""
+    """The place in `Supernodes.rows` where the panel's rows begin."""
     rows: Pointer
-    """The numbers of its r rows in the whole matrix."""
+    """The numbers of the panel's r rows in the whole matrix."""
     entries: Pointer
-    """Entry i of its column c is `entries[c * length + i]`."""
+    """The panel's storage. Entry i of its column c is `entries[c * length + i]`."""
     below: Pointer
-    """Entry (i, c) of B is `below[c * length + i]`."""
+    """The storage of B, whose entry (i, c) is `below[c * length + i]`."""
     is_large: bool
     """Whether products with B go to BLAS."""
     has_one_large_pivot: bool
-    """Whether its pivot block goes to LAPACK and BLAS. Small ones are done by loops, and so are several of any size."""
+    """Whether the panel has a single pivot block that is worth calls to LAPACK and BLAS. Any others go to loops."""
 
 
 @inline_kernel
@@ -91,12 +90,22 @@ def panel_of(pointers: NodePointers, node: int, values: Pointer) -> Panel:
     size = pointers.pivots[node]
     start = pointers.starts[node]
     r = pointers.starts[node + 1] - start
-    rows = at(pointers.rows, start)
     entries = at(values, pointers.columns[first])
-    below = at(entries, size)
     is_large = width > _FEW_COLUMNS and width * r > _FEW_ENTRIES
     has_one_large_pivot = size == width and size > _SMALL_PIVOT
-    return Panel(first, width, size, r, size + r, start, rows, entries, below, is_large, has_one_large_pivot)
+    return Panel(
+        first=first,
+        width=width,
+        size=size,
+        r=r,
+        length=size + r,
+        start=start,
+        rows=at(pointers.rows, start),
+        entries=entries,
+        below=at(entries, size),
+        is_large=is_large,
+        has_one_large_pivot=has_one_large_pivot,
+    )
 
 
 @summing_kernel
@@ -129,8 +138,9 @@ def _factorise_by_loops(block: Pointer, size: int, length: int) -> bool:
     for c in range(size):
         column = at(block, c * length)
         for earlier in range(c):
-            add(at(column, c), -block[earlier * length + c], at(block, earlier * length + c), length - c)
-        is_positive = column[c] > 0.0  # NaN is not.
+            in_row_c = earlier * length + c
+            add(at(column, c), -block[in_row_c], at(block, in_row_c), length - c)
+        is_positive = column[c] > 0.0  # This is false for NaN.
         if not is_positive:
             return False
         column[c] = 1.0 / math.sqrt(column[c])
@@ -156,8 +166,8 @@ def divide_by_pivots(panel: Panel, x: Pointer, n: int, stride: int, transposed: 
     length = panel.length
     if panel.has_one_large_pivot:
         # BLAS reads by columns, so it sees X', and multiplies that from the right.
-        letter = PLAIN if transposed else TRANSPOSED
-        fortran("dtrmm", (RIGHT, LOWER, letter, PLAIN, n, size, 1.0, panel.entries, length, x, stride))
+        transposition = PLAIN if transposed else TRANSPOSED
+        fortran("dtrmm", (RIGHT, LOWER, transposition, PLAIN, n, size, 1.0, panel.entries, length, x, stride))
         return
     for left in range(0, panel.width, size):
         block = at(panel.entries, left * length)

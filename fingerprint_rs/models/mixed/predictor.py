@@ -37,6 +37,8 @@ from .scaling import Scaling
 from .states import FIXED
 from .unweighted import ResponseProblem
 
+_ALL_ROWS = slice(None)
+
 
 class MixedPredictor(Model):
     """The part of `model.MixedModel` that predicts and simulates. That class's `fit` sets these attributes."""
@@ -52,9 +54,13 @@ class MixedPredictor(Model):
     @property
     def effect_spans(self) -> list[slice]:
         """Tell where each factor's effects lie among those of all the factors."""
-        sizes = [len(grouping.effect_names) for grouping in self.groupings]
-        ends = np.cumsum(sizes, dtype=np.intp).tolist()
-        return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+        spans = []
+        start = 0
+        for grouping in self.groupings:
+            end = start + len(grouping.effect_names)
+            spans.append(slice(start, end))
+            start = end
+        return spans
 
     def effects(self, params: Array) -> list[Effects]:
         """Give each factor's distribution of random effects, on the user's scale.
@@ -65,18 +71,24 @@ class MixedPredictor(Model):
         unit = self.layout.unit
         states = self.layout.states(np.atleast_2d(params))
         if params.ndim == 1:
-            root = states.sigma[0] * (unit * covariance.basis @ covariance.root(states.psi[0]))
+            (sigma,) = states.sigma
+            (psi,) = states.psi
+            root = sigma * (unit * covariance.basis @ covariance.root(psi))
         else:
-            root = states.sigma[:, None, None] * unit * covariance.basis @ covariance.symmetric_roots(states.psi)
-        factors = zip(self.groupings, self.effect_spans, strict=True)
-        return [Effects(grouping.codes, grouping.effects, root[..., span, span]) for grouping, span in factors]
+            to_users_scale = states.sigma[:, None, None] * unit * covariance.basis
+            root = to_users_scale @ covariance.symmetric_roots(states.psi)
+        by_factor = []
+        for grouping, span in zip(self.groupings, self.effect_spans, strict=True):
+            by_factor.append(Effects(grouping.codes, grouping.effects, root[..., span, span]))
+        return by_factor
 
     @cached_property
     def spherical_modes(self) -> list[Array]:
         """Give each factor's conditional modes as levels x effects, on the scale where effects have variance 1."""
         state = self.layout.states(self.estimate[None])
         (point,) = self.layout.points(state)
-        all_modes = self.problem.deviance.modes(point) / state.sigma[0]
+        (sigma,) = state.sigma
+        all_modes = self.problem.deviance.modes(point) / sigma
         by_factor = []
         start = 0
         for grouping in self.groupings:
@@ -108,7 +120,8 @@ class MixedPredictor(Model):
         """Give the linear predictor without random effects."""
         beta = params[..., self.layout.in_params[FIXED]]
         x = predictors.fixed[:, self.scaling.fixed.kept]
-        return (x @ beta.T).T + predictors.offset
+        products = x @ beta.T  # These have a column for each row of `params`, if that is a table.
+        return products.T + predictors.offset
 
     def fitted_predictor(self, new: Predictors) -> Array:
         """Give the linear predictor at the fit, with the conditional modes if `new` has the grouping factors.
@@ -124,7 +137,7 @@ class MixedPredictor(Model):
             eta += np.sum(grouping.effects * by_level[grouping.codes], axis=1)
         return eta
 
-    def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = slice(None)) -> Array:
+    def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = _ALL_ROWS) -> Array:
         """Give the expected response of some rows, from their linear predictor.
 
         `params` may have a row for each row of `eta`. A model with a link function overrides this.
@@ -135,7 +148,7 @@ class MixedPredictor(Model):
         return self.mean(self.fitted_predictor(new), self.estimate, new)
 
     def predict(self, data: Any = None, random_effects: bool = True) -> pd.Series:
-        """Give the expected response of each row of `data`, or else of the fit. An incomplete row gets NaN."""
+        """Give the expected response of each row of `data`, or of the fit. An incomplete row of `data` gets NaN."""
         if data is None:
             new = self.design.predictors
         else:
@@ -153,9 +166,10 @@ class MixedPredictor(Model):
 
         It may be given the numbers of some rows of data as well.
         """
-        return partial(self._means, predictors.fixed[:, self.scaling.fixed.kept], predictors)
+        x = predictors.fixed[:, self.scaling.fixed.kept]
+        return partial(self._means, x, predictors)
 
-    def _means(self, x: Array, predictors: Predictors, params: Array, rows: Indices | slice = slice(None)) -> Array:
+    def _means(self, x: Array, predictors: Predictors, params: Array, rows: Indices | slice = _ALL_ROWS) -> Array:
         """Give the expected responses of some rows of `x`, which has the columns that have a coefficient."""
         beta = params[:, self.layout.in_params[FIXED]]
         eta = linear_predictor(beta, x[rows]) + predictors.offset[rows]

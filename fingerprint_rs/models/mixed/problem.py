@@ -9,7 +9,8 @@ itself. A *limit* is an optimum at which a parameter is infinite, and its *stand
 its place. A resample is *separated* if its fixed effects or a variance go there.
 
 A *fingerprint* is a cheap summary of a resample, with a *guess* at its optimum. A guess of NaN makes the engine refit
-that resample. A *surrogate* interpolates all the resamples' deviances from evaluations that they share.
+that resample. A *surrogate* interpolates all the resamples' deviances from evaluations that they share. A resample's
+*scores* are its gradient at the original optimum, and its *reading* is the time to make it ready for evaluation.
 """
 
 from collections.abc import Iterator
@@ -36,12 +37,15 @@ from .standard_errors import fixed_covariances
 from .states import FIXED, Profiled, States
 from .surface import theta_surface
 
-# Nanoseconds of NumPy for the searches of one batch.
 _NEWTON_OVERHEAD = 6e5
+"""The nanoseconds that NumPy spends on the Newton searches of one batch, whatever its size."""
 _QUASI_NEWTON_OVERHEAD = 1.5e6
+"""The nanoseconds that NumPy spends on the quasi-Newton searches of one batch, whatever its size."""
 _OVERHEAD_WITH_LIMITS = 5e6
+"""The nanoseconds that NumPy spends on one batch's quasi-Newton searches, if they must also look for limits."""
 
-_SCORES_IN_A_SEARCH = 5  # A search costs about as much as taking a resample's scores so many times.
+_SCORES_IN_A_SEARCH = 5
+"""The number of times that a resample's scores could be taken for the cost of one search."""
 
 _FLAT = Unavailable("the likelihood is flat along the components that are not identified")
 _AT_A_LIMIT = Unavailable("a parameter of the original fit is at its limit")
@@ -53,8 +57,9 @@ class MixedProblem:
 
     search: Search
     constant: float
-    """What the deviance lacks of minus twice the log-likelihood."""
+    """The constant that is added to the deviance to give minus twice the log-likelihood."""
     surrogate: Surrogate | None = field(default=None, kw_only=True)
+    """The surrogate that `prepared` has learned, if any."""
 
     @property
     def deviance(self) -> Deviance:
@@ -66,7 +71,8 @@ class MixedProblem:
 
     @cached_property
     def estimate(self) -> Array:
-        return self.layout.params(self.search.centre)[0]
+        (estimate,) = self.layout.params(self.search.centre)
+        return np.asarray(estimate)
 
     @property
     def is_built_in(self) -> bool:
@@ -79,7 +85,7 @@ class MixedProblem:
 
     @property
     def reading(self) -> float:
-        """Give the nanoseconds that it takes to draw a resample and make its deviance ready."""
+        """Give the nanoseconds to draw a resample and make its deviance ready. For weights they are negligible."""
         return 0.0
 
     def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
@@ -105,7 +111,8 @@ class MixedProblem:
         else:
             overhead = _OVERHEAD_WITH_LIMITS
         evaluation = self.deviance.cost
-        return Cost(self.reading + self.deviance.n_evaluations * evaluation.nanoseconds, evaluation.compiled, overhead)
+        nanoseconds = self.reading + self.deviance.n_evaluations * evaluation.nanoseconds
+        return Cost(nanoseconds, compiled=evaluation.compiled, overhead=overhead)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Search each resample from its parameters in `starts`, or from the estimate if those are at infinity."""
@@ -126,7 +133,8 @@ class MixedProblem:
 
         unidentified = self.unidentified(batch, deviances)
         is_flat = unidentified.any(axis=1)
-        if layout.fixed.is_profiled and layout.has_sigma:  # A flat direction passes for a search that ran away.
+        if layout.fixed.is_profiled and layout.has_sigma:
+            # In a linear model, a search along a flat direction is mistaken for one that ran away.
             optima.faults[is_flat & (optima.faults == NO_FINITE_OPTIMUM)] = OK
 
         def to_params(states: Array) -> Array:
@@ -156,7 +164,8 @@ class MixedProblem:
         """Give the same problem with every resample searched from several starts, or None if they are already."""
         if self.search.multistart:
             return None
-        return replace(self, search=Search(self.deviance.without_short_cuts(), self.search.centre, multistart=True))
+        search = Search(self.deviance.without_short_cuts(), self.search.centre, multistart=True)
+        return replace(self, search=search)
 
     # Optima at infinity.
 
@@ -227,7 +236,7 @@ class MixedProblem:
         limits = self.deviance.limits
         if limits is None:
             return
-        centre = self.layout.points(self.search.centre)[0]
+        (centre,) = self.layout.points(self.search.centre)
         points = self.layout.points(self.layout.states(guess))
         guess[limits.in_doubt(centre, points)] = np.nan
 
@@ -240,7 +249,7 @@ class MixedProblem:
         refit = self.cost
         # A refit includes one reading. So this is a whole reading, and the rest of a refit over `_SCORES_IN_A_SEARCH`.
         nanoseconds = (refit.nanoseconds + (_SCORES_IN_A_SEARCH - 1) * self.reading) / _SCORES_IN_A_SEARCH
-        return Fingerprinter(fingerprints_of, Cost(nanoseconds, refit.compiled))
+        return Fingerprinter(fingerprints_of, Cost(nanoseconds, compiled=refit.compiled))
 
     def _scores(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
         """Give the scores of one stretch as fingerprints, less the guesses that cannot be trusted."""
@@ -303,9 +312,10 @@ class MixedProblem:
         covariances = np.full((len(batch), self.layout.n_params, self.layout.n_params), np.nan)
         evaluations = np.empty(len(batch), dtype=np.intp)
         for rows, limiting in self._at_limits(batch):
-            of_fixed, evaluations[rows] = fixed_covariances(self.search.curvature, limiting.deviances, points[rows])
-            limiting.widen(of_fixed)
-            covariances[rows, fixed, fixed] = of_fixed
+            of_fixed = fixed_covariances(self.search.curvature, limiting.deviances, points[rows])
+            limiting.widen(of_fixed.matrices)
+            covariances[rows, fixed, fixed] = of_fixed.matrices
+            evaluations[rows] = of_fixed.evaluations
         return covariances, evaluations
 
     def _points(self, batch: Array, params: Array) -> Array:
@@ -317,8 +327,8 @@ class MixedProblem:
         states = layout.states(self.finite_points(params))
         is_missing = np.isnan(params)
         has_failed = is_missing.all(axis=1)
-        is_missing[:, layout.in_params[FIXED]] = False
-        incomplete = np.flatnonzero(is_missing.any(axis=1) & ~has_failed)
+        lacks_others = np.delete(is_missing, layout.in_params[FIXED], axis=1).any(axis=1)
+        incomplete = np.flatnonzero(lacks_others & ~has_failed)
         if len(incomplete):
             for stretch, limiting in self._at_limits(batch[incomplete]):
                 rows = incomplete[stretch]
@@ -335,13 +345,21 @@ def _evaluate(by_stretch: list[BatchDeviance], rows: Indices, points: Array) -> 
     """
     if len(by_stretch) == 1:
         (deviances,) = by_stretch
-        values = deviances.evaluate(rows, points)
-        return Values(np.where(deviances.faults[rows] == OK, values.deviance, np.nan), values.profiled)
+        return _evaluate_stretch(deviances, rows, points)
     only_row = np.zeros(1, np.intp)
-    by_row = [_evaluate([by_stretch[row]], only_row, point[None]) for row, point in zip(rows, points, strict=True)]
+    by_row = []
+    for row, point in zip(rows, points, strict=True):
+        by_row.append(_evaluate_stretch(by_stretch[row], only_row, point[None]))
     coefficients = np.vstack([values.profiled.coefficients for values in by_row])
     sigma = np.concatenate([values.profiled.sigma for values in by_row])
     return Values(np.concatenate([values.deviance for values in by_row]), Profiled(coefficients, sigma))
+
+
+def _evaluate_stretch(deviances: BatchDeviance, rows: Indices, points: Array) -> Values:
+    """Evaluate some resamples of one stretch at a point each, with a deviance of NaN for one that has a fault."""
+    values = deviances.evaluate(rows, points)
+    is_sound = deviances.faults[rows] == OK
+    return Values(np.where(is_sound, values.deviance, np.nan), values.profiled)
 
 
 def _evaluate_as_table(by_stretch: list[BatchDeviance], rows: Indices, points: Array) -> Array:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import Array
+from ...optimise.objective import LOWER, unbounded
 from ..parameter_names import SIGMA
 from .block import Block
 from .states import RESIDUAL, ByBlock, Profiled
@@ -23,7 +24,7 @@ class Residual(Block):
     """
 
     unit: float = 1.0
-    """The user's sigma where the kernels' is 1."""
+    """The sigma on the user's scale that equals 1 on the kernels' scale."""
     names: tuple[str, ...] = (SIGMA,)
 
     key = RESIDUAL
@@ -44,7 +45,10 @@ class Residual(Block):
 
     @property
     def bounds(self) -> Array:
-        return np.array([[0.0], [np.inf]])
+        """Give the bounds of sigma, which must be positive."""
+        bounds = unbounded(n_params=1)
+        bounds[LOWER] = 0
+        return bounds
 
     def margins(self, params: Array, sigma: Array) -> Array:
         """Give no distances from bounds. A resample whose sigma would be 0 has no optimum at all."""

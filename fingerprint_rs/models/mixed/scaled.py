@@ -7,7 +7,7 @@ shares no level with any other, so that the likelihood is a product over cluster
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ class Factor:
     codes: Indices
     """Each row's level. Every level from 0 to the last is present."""
     z: Array
-    """The columns that its effects multiply, as rows x effects."""
+    """The columns that the factor's effects multiply, as rows x effects."""
 
     @property
     def n_levels(self) -> int:
@@ -34,6 +34,13 @@ class Factor:
     def n_effects(self) -> int:
         """Count the random effects that each level has."""
         return int(self.z.shape[1])
+
+
+class ClusterOrder(NamedTuple):
+    """A data set's rows, sorted by cluster. Cluster i has the rows order[bounds[i] : bounds[i + 1]]."""
+
+    order: Indices
+    bounds: Indices
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Scaled:
     """Each row's cluster, which is its level of the outermost factor. Crossed factors put all rows in cluster 0. With
     no factor, the clusters are whatever the bootstrap draws."""
     others: Any = None
-    """Rows x further columns, which go with their rows: for a family's further predictors, or an added block."""
+    """Any further columns that a family's further predictors or an added block need, as rows x columns."""
 
     @property
     def n_clusters(self) -> int:
@@ -62,11 +69,11 @@ class Scaled:
         return np.bincount(self.clusters).astype(np.float64)
 
     @cached_property
-    def by_cluster(self) -> tuple[Indices, Indices]:
+    def by_cluster(self) -> ClusterOrder:
         """Give the rows in order of cluster, and the bounds between clusters in that order."""
         ends = np.cumsum(np.bincount(self.clusters))
         bounds = np.concatenate([[0], ends]).astype(np.intp)
-        return np.argsort(self.clusters, kind="stable"), bounds
+        return ClusterOrder(np.argsort(self.clusters, kind="stable"), bounds)
 
     def take(self, rows: Indices, copy: Indices, shared: Collection[int] = ()) -> "Scaled":
         """Make a data set of these rows, where `copy` gives the number of the new cluster that each is to be in.
@@ -92,17 +99,17 @@ class Scaled:
             others=None if self.others is None else self.others[rows],
         )
 
-    def merged(self, most: float) -> "Scaled | None":
+    def merged(self, most_share: float) -> "Scaled | None":
         """Merge the rows that are alike into one, which has the sum of their weights.
 
-        Give None if that would leave more than the share `most` of the rows. The data must have `others`.
+        Give None if that would leave more than `most_share` of the rows. The data must have `others`.
         """
         kinds = np.zeros(len(self.y), np.intp)  # Rows of one kind agree in all the columns so far.
         for column in self._columns_to_compare():
             codes, values = pd.factorize(column)
             # Each pair of a kind so far and a value in this column makes a new kind.
             kinds, distinct = pd.factorize(kinds * len(values) + codes)
-            if len(distinct) > most * len(kinds):
+            if len(distinct) > most_share * len(kinds):
                 return None
         _, kept = np.unique(kinds, return_index=True)
         return Scaled(
@@ -122,7 +129,9 @@ class Scaled:
         for factor in self.factors:
             yield factor.codes
         # The intercept tells no rows apart, so x is read from its last column, and `merged` can give up sooner.
-        predictors = [*reversed(self.x.T), self.offset, *self.others.T]
+        predictors = list(reversed(self.x.T))
+        predictors.append(self.offset)
+        predictors.extend(self.others.T)
         for factor in self.factors:
             predictors.extend(factor.z.T)
         for column in predictors:
@@ -130,7 +139,9 @@ class Scaled:
 
     def effect_clusters(self) -> Indices:
         """Give the cluster of each random effect, in the order of the columns of `random_design`."""
-        by_factor = [np.empty(0, np.intp)]  # There may be no factor.
+        if not self.factors:
+            return np.empty(0, np.intp)
+        by_factor = []
         for factor in self.factors:
             clusters = np.zeros((factor.n_levels, factor.n_effects), dtype=np.intp)
             clusters[factor.codes] = self.clusters[:, None]
@@ -154,8 +165,11 @@ class Scaled:
 
         n_rows = len(self.y)
         n_columns = sum(factor.n_effects * factor.n_levels for factor in self.factors)
-        # Each begins with an empty table, since there may be no factor.
-        columns = np.hstack([np.empty((n_rows, 0), np.intp), *self.design_columns()])
-        values = np.hstack([np.empty((n_rows, 0)), *(factor.z for factor in self.factors)])
+        if self.factors:
+            columns = np.hstack(list(self.design_columns()), dtype=np.intp)
+            values = np.hstack([factor.z for factor in self.factors], dtype=np.float64)
+        else:
+            columns = np.empty((n_rows, 0), np.intp)
+            values = np.empty((n_rows, 0))
         bounds = np.arange(n_rows + 1) * values.shape[1]
         return sparse.csr_array((values.ravel(), columns.ravel(), bounds), (n_rows, n_columns))

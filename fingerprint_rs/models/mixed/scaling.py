@@ -11,7 +11,7 @@ A *layout* is a list of *blocks*, each of which is some parameters that belong t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,9 @@ from .layout import Layout
 from .residual import Residual
 from .scaled import Factor, Scaled
 
-_MOST_WITH_FEW_ROWS = 12  # Correlated effects. With more, the search along flat directions takes minutes to hours.
+_MOST_WITH_FEW_ROWS = 12
+"""The most correlated effects in a term that has too few rows to identify them. With more, the search along flat
+directions takes minutes to hours."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Baseline:
     further: Array
     """A value for each of the family's further predictors, or for each threshold."""
     further_reach: Array
-    """The reach of each of those."""
+    """The reach of each of the family's further predictors, or of each threshold."""
 
     @classmethod
     def of_mean(cls, beta: Array, information: float, reach: float) -> "Baseline":
@@ -52,22 +54,31 @@ class Baseline:
         return cls(beta, information, reach, np.empty(0), np.empty(0))
 
 
+class ResponseMap(NamedTuple):
+    """The map (y - origin) * gain of responses y to the kernels' scale. A field is one number, or one for each row."""
+
+    origin: Any
+    gain: Any
+
+
 @dataclass(frozen=True)
 class Scaling:
     """The way from a model's predictors and response to its `Scaled` data."""
 
     fixed: Basis
+    """The basis of the fixed effects' columns."""
     baseline: Baseline
     effects: list[list[Basis]]
-    """For each factor, the basis of each of its terms."""
+    """The bases of the random effects' columns: a list for each factor, with a basis for each of its terms."""
     weights: Array
     layout: Layout
     linear: bool
-    """If true, the kernels see the baseline's residuals, and each row times the root of its weight."""
-    units: Indices | None = None
-    """Given in a generalised model with no factor: the number of each row's unit, which the bootstrap draws."""
+    """Whether the model is linear. The kernels then see the baseline's residuals, and each row is multiplied by the
+    square root of its weight."""
+    drawn_clusters: Indices | None = None
+    """Each row's cluster as the bootstrap draws them, in a generalised model with no factor. It is otherwise None."""
     others: Callable[[Predictors], Array] | None = None
-    """Given if the deviance needs further columns. It makes them, as `Scaled.others`."""
+    """The function that makes `Scaled.others`, or None if the deviance needs no further columns."""
 
     @classmethod
     def of(
@@ -89,18 +100,24 @@ class Scaling:
         groupings = design.predictors.groupings
         terms = _terms(groupings)
         effects = [_bases(grouping, baseline.information) for grouping in groupings]
-        effect_basis = block_diagonal([basis.to_original for bases in effects for basis in bases])
+        term_bases: list[Array] = []
+        for bases in effects:
+            term_bases.extend(basis.to_original for basis in bases)
+        covariance = Covariance(terms, block_diagonal(term_bases), is_relative=is_relative)
         fixed_effects = FixedEffects(
             names=tuple(design.predictors.fixed_names[column] for column in fixed.kept),
             origin=fixed.to_original @ baseline.beta,
             basis=fixed.to_original * baseline.reach,
             is_profiled=profiles_fixed,
         )
-        layout = Layout((fixed_effects, Covariance(terms, effect_basis, is_relative)))
+        layout = Layout((fixed_effects, covariance))
         if residual is not None:
             layout = layout.with_block(residual)
-        units = None if groupings or linear else design.unit_codes
-        return cls(fixed, baseline, effects, design.response.weights, layout, linear, units)
+        drawn_clusters = None
+        if not linear and not groupings:
+            drawn_clusters = design.unit_codes
+        weights = design.response.weights
+        return cls(fixed, baseline, effects, weights, layout, linear=linear, drawn_clusters=drawn_clusters)
 
     def with_block(self, block: Block, columns: Callable[[Predictors], Array] | None = None) -> "Scaling":
         """Make the scaling whose layout also has this block.
@@ -110,30 +127,31 @@ class Scaling:
         others = self.others if columns is None else columns
         return replace(self, layout=self.layout.with_block(block), others=others)
 
-    def response_map(self, predictors: Predictors) -> tuple[Any, Any]:
-        """Give the centre and the gain of each row, such that (y - centre) * gain is on the kernels' scale."""
+    def response_map(self, predictors: Predictors) -> ResponseMap:
+        """Give the map of responses to the kernels' scale. It leaves those of a generalised model as they are."""
         if not self.linear:
-            return 0.0, 1.0
-        centre = self.fixed(predictors.fixed) @ self.baseline.beta + predictors.offset
-        return centre, np.sqrt(self.weights) / self.layout.unit
+            return ResponseMap(origin=0.0, gain=1.0)
+        origin = self.fixed(predictors.fixed) @ self.baseline.beta + predictors.offset
+        return ResponseMap(origin, gain=np.sqrt(self.weights) / self.layout.unit)
 
     def apply(self, predictors: Predictors, y: Array) -> Scaled:
         """Put some predictors and a response on the kernels' scale."""
         x = self.fixed(predictors.fixed)
         offset = predictors.offset + x @ self.baseline.beta
-        weights = self.weights
-        gain: Array | float = 1.0
+        factors = []
+        for grouping, bases in zip(predictors.groupings, self.effects, strict=True):
+            factors.append(Factor(grouping.codes, _scaled_columns(grouping, bases)))
         if self.linear:
             root_weights = np.sqrt(self.weights)
-            gain = root_weights[:, None]
+            x *= root_weights[:, None] * self.baseline.reach / self.layout.unit
+            factors = [Factor(factor.codes, root_weights[:, None] * factor.z) for factor in factors]
             y = (y - offset) * root_weights / self.layout.unit
             offset = np.zeros(len(y))
             weights = np.ones(len(y))
-        x *= gain * self.baseline.reach / self.layout.unit
-        factors = []
-        for grouping, bases in zip(predictors.groupings, self.effects, strict=True):
-            factors.append(Factor(grouping.codes, gain * _scaled_columns(grouping, bases)))
-        clusters = clusters_of(predictors) if self.units is None else self.units
+        else:
+            x *= self.baseline.reach / self.layout.unit
+            weights = self.weights
+        clusters = clusters_of(predictors) if self.drawn_clusters is None else self.drawn_clusters
         others = None if self.others is None else self.others(predictors)
         return Scaled(x, y, offset, weights, tuple(factors), clusters, others)
 
@@ -146,16 +164,15 @@ def clusters_of(predictors: Predictors) -> Indices:
 
 def _scaled_columns(grouping: Grouping, bases: list[Basis]) -> Array:
     """Give a factor's columns of the design, as rows x effects, after each term's have been put in its basis."""
-    term_columns = [columns for columns, _ in grouping.terms]
-    return np.hstack([basis(columns) for basis, columns in zip(bases, term_columns, strict=True)])
+    return np.hstack([basis(term.matrix) for basis, term in zip(bases, grouping.terms, strict=True)])
 
 
 def _terms(groupings: list[Grouping]) -> tuple[Term, ...]:
     """List the terms of all the factors, and refuse too many effects."""
     terms = []
     for grouping in groupings:
-        for _, names in grouping.terms:
-            terms.append(Term(grouping.name, tuple(names)))
+        for term in grouping.terms:
+            terms.append(Term(grouping.name, tuple(term.names)))
     sizes = [len(term.effects) for term in terms]
     advice = "Use fewer, or make them uncorrelated with ||."
     limits.require(max(sizes, default=0), limits.CORRELATED_EFFECTS, "One term's correlated random effects", advice)
@@ -167,13 +184,16 @@ def _bases(grouping: Grouping, information: float) -> list[Basis]:
     """Give the basis of each of a factor's terms, for rows whose mean working weight is `information`."""
     n_levels = len(grouping.labels)
     if n_levels < 2:
-        raise ValueError(f"The data has only one cluster of {grouping.name}. At least two are needed.")
+        raise ValueError(
+            f"The data has only one cluster of {grouping.name}. At least two are needed. "
+            "Add data from another cluster, or leave these random effects out."
+        )
     # Each orthogonal column has a mean square of 1, so an average level's Z'WZ is `information` times its rows.
     scale = math.sqrt(n_levels / (information * len(grouping.codes)))
     bases = []
-    for columns, names in grouping.terms:
-        basis = orthogonalise(columns)
-        _check_term(grouping, names, basis)
+    for term in grouping.terms:
+        basis = orthogonalise(term.matrix)
+        _check_term(grouping, term.names, basis)
         bases.append(basis.times(scale))
     return bases
 
@@ -189,4 +209,4 @@ def _check_term(grouping: Grouping, names: list[str], basis: Basis) -> None:
         counts = f"{n_rows:,} rows for {n_effects:,} random effects"
         if len(names) > _MOST_WITH_FEW_ROWS:
             raise ValueError(f"{counts} leave their covariance not identified. Use fewer, or write them with ||.")
-        warn(f"{counts} may not identify them.")
+        warn(f"{counts} may not identify them. Use fewer, or write them with ||.")

@@ -20,7 +20,7 @@ from .matrices import combine
 from .search import Search
 from .states import COEFFICIENTS
 
-# Bounds on the original curvature over a resample's, as far as one step can tell it.
+# A *gain* is the original curvature over a resample's. One step tells it only roughly, so it is kept within this range.
 _LEAST_GAIN = 0.4
 _MOST_GAIN = 2.5
 
@@ -34,26 +34,27 @@ def scores(search: Search, deviances: BatchDeviance) -> Fingerprints:
     """
     layout = search.layout
     curvature = search.curvature
-    precision = search.deviance.precision  # It is None if gradients are analytic.
+    for_differences = search.deviance.precision
     n = len(deviances.faults)
     rows = np.arange(n)
     points = np.tile(curvature.point, (n, 1))
     evaluate = deviances.quickest
 
     values = evaluate(rows, points)
-    if precision is None:
+    if for_differences is None:
         slopes = _slopes(values, curvature.basis)
         evaluations = 1
+        takes_second_step = not layout.has_sigma  # A model without sigma is a generalised one.
     else:
-        one_sided = replace(precision, central=False)
-        slopes, for_slopes = curvature.slopes(deviances, rows, points, values.deviance / 2, one_sided)
-        evaluations = 1 + for_slopes
+        one_sided = replace(for_differences, central=False)
+        slopes, slope_evaluations = curvature.slopes(deviances, rows, points, values.deviance / 2, one_sided)
+        evaluations = 1 + slope_evaluations
+        takes_second_step = False
     profiled = [block.from_point(layout.as_points(points), values.profiled) for block in layout.profiled_blocks]
     features = np.hstack([slopes, *profiled])
 
     last_slopes = slopes
     correction = np.zeros(n)
-    takes_second_step = precision is None and not layout.has_sigma
     if takes_second_step:
         points = points - combine(np.nan_to_num(slopes), curvature.basis.T)
         values = evaluate(rows, points)
@@ -66,12 +67,13 @@ def scores(search: Search, deviances: BatchDeviance) -> Fingerprints:
         moves = steps[:, layout.in_point[COEFFICIENTS]] @ layout.coefficients.basis.T
         states.coefficients[:] = values.profiled.coefficients + moves
     elif takes_second_step:
-        # They were profiled out before the last step, and so must follow it.
+        # The coefficients were profiled out before the last step, and so must follow it.
         states.coefficients[:] -= combine(last_slopes, curvature.drift)
-    return Fingerprints(features, layout.params(states), correction, np.full(n, evaluations, dtype=np.intp))
+    return Fingerprints(features, layout.params(states), correction, evaluations=np.full(n, evaluations, dtype=np.intp))
 
 
 def _slopes(values: Values, basis: Array) -> Array:
+    """Give the slopes along the columns of `basis`, from the deviance's analytic gradient."""
     assert values.gradient is not None
     return combine(values.gradient / 2, basis)
 

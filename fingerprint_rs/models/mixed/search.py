@@ -20,7 +20,7 @@ from ...core import Array, Indices, Mask, tolerances as tol
 from ...engine.convergence import LocalOptima, Restarts, best_optima
 from ...engine.outcomes import NO_FINITE_OPTIMUM, OK, Failed, all_ok
 from ...optimise.differences import QUICK, Precision
-from ...optimise.newton import INSIDE, ON_BOUND
+from ...optimise.newton import GAVE_UP, INSIDE, ON_BOUND
 from .curvature import Curvature, starting_points
 from .descents import Descents
 from .deviance import BatchDeviance, Deviance
@@ -29,8 +29,8 @@ from .search_codes import AT_LIMIT, NO_RESIDUAL, ON_PLATEAU, RAN_OFF
 from .starts import for_resamples
 from .states import Endings, States
 
-# The share of the response's spread below which sigma is rounding error, and so is all that holds the likelihood back.
 _LEAST_SIGMA = 1e-12
+"""The share of the response's spread below which sigma is only rounding error, so that the fit counts as exact."""
 _NO_RESIDUAL = Failed("no residual variance is left")
 
 
@@ -49,12 +49,13 @@ class Purpose(Enum):
 
 # A search stops when the squared length of its next step, in standard errors, is below its tolerance.
 _TOLERANCES = {
-    Purpose.FIRST_FIT: tol.CONVERGED * 10,
-    Purpose.LAST_FIT: tol.CONVERGED / 1000,
+    Purpose.FIRST_FIT: tol.CONVERGED * 10,  # The last search will improve on these.
+    Purpose.LAST_FIT: tol.CONVERGED / 1000,  # Every resample is compared with this one optimum.
     Purpose.REFIT: tol.CONVERGED,
-    Purpose.GUESS: 0.02,
+    Purpose.GUESS: 0.02,  # About three steps reach this.
 }
-_FIRST_NEWTON_TOLERANCE = tol.CONVERGED * (1 / 10_000)  # No last search follows a Newton search of the original data.
+_FIRST_NEWTON_TOLERANCE = tol.CONVERGED * (1 / 10_000)
+"""The tolerance of a Newton search of the original data. It is tight, since no last search follows it."""
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,16 @@ class Search:
     has_modes: bool = False
     """Whether the original data has several modes. Unless it has, a stall on a plateau must not pass for one."""
     typical: Array | None = None
-    """Given if the centre is not the data's own optimum: responses on the kernels' scale, to average the curvature."""
+    """The responses, on the kernels' scale, over which the curvature is averaged. Without any, it is the data's own."""
 
     @property
     def layout(self) -> Layout:
         return self.deviance.layout
+
+    @property
+    def averages_curvature(self) -> bool:
+        """Tell whether the curvature is an average over some `typical` responses."""
+        return self.typical is not None
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -109,7 +115,7 @@ class Search:
         not improve on that.
         """
         is_usable = deviances.faults[rows] == OK
-        if len(rows) and is_usable.all():
+        if len(rows) > 0 and is_usable.all():
             endings = self._search(deviances, rows, starts, purpose, known)
         else:
             endings = self._skipped(len(rows))
@@ -119,12 +125,12 @@ class Search:
         return self._judged(deviances, rows, endings)
 
     def _skipped(self, n: int) -> Endings:
-        """Make the endings of n searches that were never begun."""
+        """Make the endings of n searches that are given up before they begin."""
         return Endings(
             states=self.layout.as_states(np.full((n, self.layout.n_params), np.nan)),
             deviance=np.full(n, np.nan),
             remaining=np.full(n, np.nan),
-            codes=np.full(n, INSIDE, np.intp),
+            codes=np.full(n, GAVE_UP, np.intp),
             evaluations=np.zeros(n, np.intp),
         )
 
@@ -133,7 +139,8 @@ class Search:
         codes = endings.codes
         gave_up = ~np.isfinite(endings.remaining)
         faults = np.where(gave_up, deviances.faults[rows], all_ok(len(rows)))
-        faults[(codes == NO_RESIDUAL) | (endings.states.sigma < _LEAST_SIGMA)] = _NO_RESIDUAL
+        fits_exactly = (codes == NO_RESIDUAL) | (endings.states.sigma < _LEAST_SIGMA)
+        faults[fits_exactly] = _NO_RESIDUAL
         faults[codes == RAN_OFF] = NO_FINITE_OPTIMUM
         doubtful = (codes == ON_BOUND) | (codes == ON_PLATEAU)
         if deviances.newton is None:
@@ -167,7 +174,9 @@ class Search:
 
     def _descents(self, deviances: BatchDeviance, rows: Indices, starts: States, known: LocalOptima | None) -> Descents:
         """Make quasi-Newton searches ready, with the tactics that suit any limits of the family's parameters."""
-        slopes = None if self.deviance.precision is None else partial(self.curvature.slopes, deviances)
+        slopes = None
+        if self.deviance.precision is not None:
+            slopes = partial(self.curvature.slopes, deviances)
         points = starting_points(self.deviance, starts)
         descents = Descents(deviances, rows, points, self.curvature.inverse_basis, slopes, self.layout)
         limits = self.deviance.limits

@@ -7,10 +7,10 @@ They are integers, so that kernels can return them. They share arrays with `INSI
 from ...optimise.newton import GAVE_UP
 
 NO_RESIDUAL = GAVE_UP + 1
-"""The effects fit the response exactly, so the likelihood has no maximum."""
+"""The code of a search in which the effects fit the response exactly, so that the likelihood has no maximum."""
 RAN_OFF = GAVE_UP + 2
-"""A parameter was running to infinity, where the model knows of no limit."""
+"""The code of a search in which a parameter was running to infinity, where the model knows of no limit."""
 ON_PLATEAU = GAVE_UP + 3
-"""The search stopped where the likelihood is so flat that another start may do better."""
+"""The code of a search that stopped where the likelihood is so flat that another start may do better."""
 AT_LIMIT = GAVE_UP + 4
-"""The optimum has one of the family's parameters at infinity."""
+"""The code of a search whose optimum has one of the family's parameters at infinity."""

@@ -15,26 +15,30 @@ from ...engine.convergence import WITHIN_REACH
 from .deviance import Deviance
 from .states import States
 
-# The numbers of the steps, in two rounds. In a large sample the first round goes far enough.
-_ROUNDS = (np.arange(1, 4), np.arange(4, 10))
-_N_STEPS = sum(map(len, _ROUNDS))
-_ALL_BUT_FIRST = slice(1, None)
-_ALL_BUT_LAST = slice(None, -1)
-_LEAST_PSI = 0.01  # Where the steps begin for a variance of zero.
-_TOO_HIGH = 2 * WITHIN_REACH  # In log-likelihood: twice the most by which a mode can lag, and lead in a resample.
-_CLEAR = 0.01  # In log-likelihood: a change of slope that is no rounding error.
+_N_STEPS = 9
+"""The most steps along a ray, which change its variance about 500-fold."""
+_N_FIRST_STEPS = 3
+"""The number of steps that are taken in a first round. In a large sample they go far enough."""
+_ALL_BUT_LAST_STEP = slice(None, -1)
+_LEAST_PSI = 0.01
+"""The least variance from which the steps begin, since doubling would not move a variance of zero."""
+_TOO_HIGH = 2 * WITHIN_REACH
+"""The rise in negative log-likelihood at which a ray is given up. A mode so high could not lead in any resample."""
+_CLEAR_CHANGE = 0.01
+"""The least change of slope that is taken for more than rounding error, in log-likelihood for a step."""
 
 
 def has_shoulder(deviance: Deviance, optimum: States, least_value: float) -> bool:
     """Tell whether some ray from the `optimum`, where the negative log-likelihood is `least_value`, has a shoulder."""
     if deviance.layout.covariance.n_effects == 0:
         return False
-    slopes = np.diff(_values_along_rays(deviance, optimum, least_value), prepend=least_value)
+    values = _values_along_rays(deviance, optimum, least_value)
+    slopes = np.diff(values, prepend=least_value)
     steepest_so_far = np.fmax.accumulate(slopes, axis=1)
     # A slope of NaN, where a ray was given up, neither eases nor steepens.
-    has_eased = slopes < steepest_so_far - _CLEAR
-    steepens_next = np.diff(slopes) > _CLEAR
-    return bool((has_eased[:, _ALL_BUT_LAST] & steepens_next).any())
+    has_eased = slopes < steepest_so_far - _CLEAR_CHANGE
+    steepens_next = np.diff(slopes) > _CLEAR_CHANGE
+    return bool((has_eased[:, _ALL_BUT_LAST_STEP] & steepens_next).any())
 
 
 def _values_along_rays(deviance: Deviance, optimum: States, least_value: float) -> Array:
@@ -53,17 +57,18 @@ def _values_along_rays(deviance: Deviance, optimum: States, least_value: float) 
     evaluate = deviance.unchanged().evaluate
     rays = np.arange(len(psi_factors))
     values = np.full((len(rays), _N_STEPS), np.nan)
-    for steps in _ROUNDS:
+    first_round = np.arange(1, _N_FIRST_STEPS + 1)
+    second_round = np.arange(_N_FIRST_STEPS + 1, _N_STEPS + 1)
+    for steps in (first_round, second_round):
         states = centre.repeated(len(rays) * len(steps))
-        growths = psi_factors[rays, None] ** steps[:, None]  # Rays x steps x entries of Psi.
+        growths = psi_factors[rays, None] ** steps[:, None]  # The shape is rays x steps x entries of Psi.
         states.psi[:] *= growths.reshape(len(states), -1)
         original_data = np.zeros(len(states), dtype=np.intp)  # It is the batch's only resample.
         deviances = evaluate(original_data, layout.points(states)).deviance
         values[np.ix_(rays, steps - 1)] = deviances.reshape(len(rays), -1) / 2
         is_too_high = values >= least_value + _TOO_HIGH
-        has_been_too_high = np.logical_or.accumulate(is_too_high, axis=1)
-        next_values = values[:, _ALL_BUT_FIRST]  # This is a view.
-        next_values[has_been_too_high[:, _ALL_BUT_LAST]] = np.nan
+        for ray, step in np.argwhere(is_too_high):
+            values[ray, step + 1 :] = np.nan
         rays = np.flatnonzero(~is_too_high.any(axis=1))
         if not len(rays):
             break

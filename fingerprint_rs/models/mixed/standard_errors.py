@@ -6,6 +6,8 @@ gives the Cholesky `factor` of X'V^-1 X. Otherwise it is a part of the inverse H
 Both are for the *kernels'* orthogonal columns X, which a `basis` takes to the user's.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
@@ -13,10 +15,20 @@ from .curvature import Curvature
 from .deviance import BatchDeviance
 from .states import FIXED
 
-_STEP_WITHOUT_GRADIENTS = 0.1  # In standard errors, for second differences of the deviance's values.
+_STEP_WITHOUT_GRADIENTS = 0.1
+"""The step for second differences of the deviance, in standard errors. It is long, so that rounding matters little."""
 
 
-def fixed_covariances(curvature: Curvature, deviances: BatchDeviance, points: Array) -> tuple[Array, Indices]:
+class FixedCovariances(NamedTuple):
+    """The covariances of the fixed effects in a batch of resamples."""
+
+    matrices: Array
+    """The covariance matrices, as resamples x fixed effects x fixed effects."""
+    evaluations: Indices
+    """The number of evaluations of the deviance that each resample took."""
+
+
+def fixed_covariances(curvature: Curvature, deviances: BatchDeviance, points: Array) -> FixedCovariances:
     """Give the covariance of the user's fixed effects for each resample of a batch, and the evaluations that it took.
 
     Each resample's optimum is its row of `points`.
@@ -28,21 +40,20 @@ def fixed_covariances(curvature: Curvature, deviances: BatchDeviance, points: Ar
         assert values.factor is not None
         of_kernels = _inverses(values.factor) * values.profiled.sigma[:, None, None] ** 2
     else:
+        step = tol.COARSE_STEP if curvature.deviance.precision is None else _STEP_WITHOUT_GRADIENTS
         of_kernels = np.empty((len(points), fixed.size, fixed.size))
         for row, point in enumerate(points):
-            of_kernels[row], evaluations[row] = _from_hessian(curvature, deviances, row, point)
-    return fixed.basis @ of_kernels @ fixed.basis.T, evaluations
+            hessian, evaluations[row] = curvature.hessian(deviances, row, point, curvature.basis, step)
+            of_kernels[row] = _from_hessian(curvature, hessian)
+    return FixedCovariances(fixed.basis @ of_kernels @ fixed.basis.T, evaluations)
 
 
-def _from_hessian(curvature: Curvature, deviances: BatchDeviance, row: int, point: Array) -> tuple[Array, int]:
-    """Give the part of one resample's inverse Hessian that is for the kernels' fixed effects, and its evaluations."""
-    deviance = curvature.deviance
-    step = tol.COARSE_STEP if deviance.precision is None else _STEP_WITHOUT_GRADIENTS
-    hessian, evaluations = curvature.hessian(deviances, row, point, curvature.basis, step)
-    to_fixed = curvature.basis[deviance.layout.in_point[FIXED]]
+def _from_hessian(curvature: Curvature, hessian: Array) -> Array:
+    """Give the covariance of the kernels' fixed effects, from a Hessian along the columns of `curvature.basis`."""
+    to_fixed = curvature.basis[curvature.deviance.layout.in_point[FIXED]]
     if not np.isfinite(hessian).all():
-        return np.full((len(to_fixed), len(to_fixed)), np.nan), evaluations
-    return to_fixed @ np.linalg.pinv(hessian, tol.RANK, hermitian=True) @ to_fixed.T, evaluations
+        return np.full((len(to_fixed), len(to_fixed)), np.nan)
+    return np.asarray(to_fixed @ np.linalg.pinv(hessian, rcond=tol.RANK, hermitian=True) @ to_fixed.T)
 
 
 def _inverses(factors: Array) -> Array:
@@ -50,7 +61,7 @@ def _inverses(factors: Array) -> Array:
 
     The result is NaN wherever L is.
     """
-    diagonals = np.einsum("nii->ni", factors)
+    diagonals = np.diagonal(factors, axis1=1, axis2=2)
     is_absent = np.isnan(diagonals) | (diagonals <= 0)
     # Each absent row is replaced by the identity's while L is inverted, and is then cleared.
     absent_rows = is_absent[:, :, None]

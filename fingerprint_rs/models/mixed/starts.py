@@ -35,22 +35,27 @@ from .deviance import Deviance
 from .shoulders import has_shoulder
 from .states import States
 
-# A large variance in Psi, from which another optimum is looked for. Far beyond the second, the Laplace approximation to
-# small binary clusters has optima that the likelihood does not.
 _LARGE_PSI = 100.0
+"""The large variance in Psi from which another optimum is looked for, if the likelihood is exact."""
 _LARGE_APPROXIMATE_PSI = 4.0
-_ABOVE = 2.0  # The least variance in a start from above.
+"""The large variance in Psi from which another optimum is looked for, if the likelihood is approximate. Far beyond it,
+the Laplace approximation to small binary clusters has optima that the likelihood does not."""
+_LEAST_FROM_ABOVE = 2.0
+"""The least variance in a start from above. It is twice an average level's noise, and so is well clear of 0."""
 
-_FEW_LEVELS = 16  # Local optima arise on the boundary, and inside it with fewer levels than this.
-# On the scale of the link. Beyond it many clusters have one outcome only, and the Laplace approximation has modes of
-# its own.
+_FEW_LEVELS = 16
+"""The number of levels below which local optima arise inside the bounds, and not only on them."""
 _LARGE_VARIANCE = 8.0
-# Searching all resamples from every start takes up to ten times as long, and for so few moves no endpoint by much.
+"""The variance of the linear predictor beyond which many clusters have one outcome only, so that the Laplace
+approximation has modes of its own."""
 _STRAY_SHARE = 1 / 1000
+"""The share of resamples that may meet a second mode before all are searched for one. So few move no endpoint by much,
+and searching all resamples from every start takes up to ten times as long."""
 
-# Nanoseconds from which one factorisation counts as dear: for a resample, and for the original fit.
-_DEAR = 2e5
-_DEAR_ONCE = 2e6
+_DEAR_FOR_A_RESAMPLE = 2e5
+"""The nanoseconds from which one factorisation counts as dear in the search of a resample."""
+_DEAR_FOR_THE_ORIGINAL = 2e6
+"""The nanoseconds from which one factorisation counts as dear in the original fit, which is made only once."""
 
 
 # From where.
@@ -78,9 +83,12 @@ def usual_starts(deviance: Deviance, centre: States, *, has_modes: bool) -> Stat
     none_large = with_large(np.zeros(n_effects, dtype=bool))
     all_large = with_large(np.ones(n_effects, dtype=bool))
     if deviance.limits is not None:
-        suited = deviance.limits.with_large_variances(np.zeros(layout.coefficients.size), has_modes)
+        suited = deviance.limits.with_large_variances(np.zeros(layout.coefficients.size), has_modes=has_modes)
         all_large.coefficients[:] = layout.coefficients.basis @ suited
-    one_large = [with_large(is_large) for is_large in np.eye(n_effects, dtype=bool)] if n_effects > 1 else []
+    one_large = []
+    if n_effects > 1:
+        for effect in range(n_effects):
+            one_large.append(with_large(np.arange(n_effects) == effect))
     return none_large.followed_by(all_large, *one_large, *_blocks_own_starts(deviance, centre))
 
 
@@ -132,7 +140,7 @@ def from_above(deviance: Deviance, centre: States) -> States:
     """
     covariance = deviance.layout.covariance
     start = centre.copy()
-    start.psi[:] = covariance.diagonal(np.maximum(covariance.variances(centre.psi), _ABOVE))
+    start.psi[:] = covariance.diagonal(np.maximum(covariance.variances(centre.psi), _LEAST_FROM_ABOVE))
     return start
 
 
@@ -151,13 +159,19 @@ def for_resamples(curvature: Curvature, *, multistart: bool, has_modes: bool) ->
         starts = from_above(deviance, centre)
     else:
         starts = usual_starts(deviance, centre, has_modes=has_modes).followed_by(opposite_sides(deviance, centre))
-    return Restarts(centre.table[0], _spread(curvature), starts.table, multistart=multistart)
+    return _restarts(curvature, starts, multistart=multistart)
 
 
 def for_original_fit(curvature: Curvature) -> Restarts:
     """Tell the engine to search the original data from the starts that depend on where its fit so far is."""
     sides = opposite_sides(curvature.deviance, curvature.centre)
-    return Restarts(curvature.centre.table[0], _spread(curvature), sides.table, multistart=True)
+    return _restarts(curvature, sides, multistart=True)
+
+
+def _restarts(curvature: Curvature, starts: States, *, multistart: bool) -> Restarts:
+    """Put some starts, and the centre, into the plain arrays that the engine holds."""
+    (centre,) = curvature.centre.table
+    return Restarts(centre, _spread(curvature), starts.table, multistart=multistart)
 
 
 def _one_start_is_enough(deviance: Deviance) -> bool:
@@ -174,7 +188,8 @@ def _one_start_is_enough(deviance: Deviance) -> bool:
 def _spread(curvature: Curvature) -> Array:
     """Give the unit in which each entry of a state counts as far from the centre.
 
-    It is infinite, so that the entry is never far, for what is profiled out and for what can be at a known limit.
+    `Restarts` asks for an infinite unit where no distance is to count. That is so for what is profiled out, and for
+    what can be at a known limit.
     """
     deviance = curvature.deviance
     layout = deviance.layout
@@ -187,7 +202,7 @@ def _spread(curvature: Curvature) -> Array:
         spread[block.key][:] = usual
     if deviance.limits is not None:
         spread.coefficients[:, deviance.limits.coordinates] = np.inf
-    return spread.table[0]
+    return spread.table.ravel()
 
 
 def second_modes_are_likely(deviance: Deviance, optimum: States, least_value: float) -> bool:
@@ -211,7 +226,8 @@ def _variance_of_predictor(deviance: Deviance, optimum: States) -> float:
     mean_squares = []
     for factor in deviance.data.factors:
         mean_squares += [np.mean(column**2) for column in factor.z.T]
-    variances = deviance.layout.covariance.variances(optimum.psi[0])
+    (psi,) = optimum.psi
+    variances = deviance.layout.covariance.variances(psi)
     return float(variances @ mean_squares)
 
 
@@ -225,4 +241,5 @@ def tries_approximation_first(nanoseconds: float, *, is_original_fit: bool) -> b
 
     Only a start that does not lead back to the known optimum there is then searched in earnest.
     """
-    return nanoseconds >= (_DEAR_ONCE if is_original_fit else _DEAR)
+    dear = _DEAR_FOR_THE_ORIGINAL if is_original_fit else _DEAR_FOR_A_RESAMPLE
+    return nanoseconds >= dear

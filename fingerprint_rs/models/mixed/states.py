@@ -26,7 +26,14 @@ COEFFICIENTS = "coefficients"
 """In states and points, the key of the fixed effects and the family's parameters together."""
 
 Columns = Mapping[str, slice]
-"""Where each block lies in a row, by its key. A built-in block that a model lacks has an empty slice."""
+"""A map from each block's key to its columns in a row. A built-in block that a model lacks has no columns."""
+
+# The engine holds only plain arrays. These are the columns of the table that `Profiled.as_table` makes for it.
+_PROFILED_COEFFICIENTS = slice(None, -1)
+_PROFILED_SIGMA = -1
+
+_DEVIANCE_FEATURE = -1
+"""The column that has the deviance, in the table that `as_features` makes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +69,7 @@ class States(ByBlock):
         residual = self[RESIDUAL]
         if residual.shape[1] == 0:
             return np.ones(len(self))
-        return residual[:, 0]  # The block's only column.
+        return residual.squeeze(axis=1)
 
     def take(self, rows: Indices | Mask | slice) -> "States":
         """Select some rows, as NumPy's indexing does."""
@@ -87,7 +94,7 @@ class Profiled(NamedTuple):
     """The changes in the user's coefficients: their best values if they are profiled out, and otherwise the point's.
     One that the resample does not determine is NaN."""
     sigma: Array
-    """The best value on the kernels' scale, or 1 in a model that has none."""
+    """The best residual standard deviation on the kernels' scale. A model that has none is scaled by 1."""
 
     @classmethod
     def unknown(cls, n_points: int, n_coefficients: int) -> "Profiled":
@@ -109,8 +116,7 @@ class Profiled(NamedTuple):
     @classmethod
     def from_table(cls, table: Array) -> "Profiled":
         """Read back what `as_table` made."""
-        n_coefficients = table.shape[1] - 1
-        return cls(table[:, :n_coefficients], table[:, n_coefficients])
+        return cls(table[:, _PROFILED_COEFFICIENTS], table[:, _PROFILED_SIGMA])
 
 
 @dataclass(frozen=True)
@@ -122,7 +128,7 @@ class Endings:
     remaining: Array
     """The squared length of the step still to go, in standard errors. It is not finite if the search gave up."""
     codes: Indices
-    """How each ended: `INSIDE`, `ON_BOUND` or another of the codes in `optimise.newton` and `search_codes`."""
+    """The code for how each search ended, such as `INSIDE` or `ON_BOUND`, from `optimise.newton` or `search_codes`."""
     evaluations: Indices
 
 
@@ -137,5 +143,4 @@ def as_features(states: States, deviances: Array) -> Array:
 
 def deviances_in(features: Array) -> Array:
     """Read the deviances back from what `as_features` made."""
-    last_column = features.shape[1] - 1
-    return features[:, last_column]
+    return features[:, _DEVIANCE_FEATURE]

@@ -7,12 +7,14 @@ Z2'WZ2 and of the *pulls* Z2'Wr of the residuals r:
     Z2'WZ2 - Z2'WZ1 M Z1'WZ2,    Z2'Wr - Z2'WZ1 M Z1'Wr.
 
 These are computed once, so that no draw of the other factors' effects has to read the rows. A *draw* is one sample of
-those effects given the data, at its own row of parameters. The first of the two is the `gram` of the linear system that
-makes it.
+those effects given the data, at its own row of parameters. It solves a linear system, whose `gram` is the matrix on the
+left above.
 
 M is taken at typical parameters. So many levels fix their variance to a few per cent, and since the draws' errors in it
 have either sign, they move an interval only by the square of that.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +23,12 @@ from .effect_system import EffectSystem, RowEvidence
 from .fitted import FittedModel
 from .states import FIXED
 
-_MANY_LEVELS = 1000  # A factor with fewer is never summed out.
-_MOST_OTHERS = 2000  # The most effects that the other factors may have, since their matrix is dense.
-_ENTRIES_FOR_A_ROW = 10  # A draw works through so many of that matrix's entries in the time that one row would take.
+_MANY_LEVELS = 1000
+"""The fewest levels of a factor that is summed out. With fewer, its variance is too uncertain to be held fixed."""
+_MOST_OTHERS = 2000
+"""The most effects that the other factors may have, since their `gram` is a dense matrix."""
+_ENTRIES_FOR_A_ROW = 10
+"""The number of entries of the `gram` that a draw works through in the time that one row of data would take."""
 
 
 def factor_to_sum_out(model: FittedModel, n_linked_rows: int) -> int | None:
@@ -36,8 +41,9 @@ def factor_to_sum_out(model: FittedModel, n_linked_rows: int) -> int | None:
     largest = int(np.argmax(n_levels))
     n_others = sum(n_effects) - n_effects[largest]
     is_safe = n_levels[largest] >= _MANY_LEVELS
-    is_quicker = 0 < n_others <= _MOST_OTHERS and n_others**2 <= _ENTRIES_FOR_A_ROW * n_linked_rows
-    return largest if is_safe and is_quicker else None
+    others_are_few = 0 < n_others <= _MOST_OTHERS
+    is_quicker = n_others**2 <= _ENTRIES_FOR_A_ROW * n_linked_rows
+    return largest if is_safe and others_are_few and is_quicker else None
 
 
 class SummedEvidence:
@@ -45,6 +51,21 @@ class SummedEvidence:
 
     Its `system` draws those levels' effects, from the `pulls` and the `noise`.
     """
+
+    system: EffectSystem
+    _model: FittedModel
+    _largest: RowEvidence
+    """The rows' evidence about the largest factor's effects."""
+    _others: RowEvidence
+    """The rows' evidence about the other factors' effects."""
+    _absorbed: Any
+    """The sparse matrix M Z1'WZ2."""
+    _gram_root: Array
+    """The symmetric square root of the system's `gram`."""
+    _pulls_at_fit: Array
+    """The pulls at the model's estimate, as one row."""
+    _pulls_of_columns: Array
+    """The fall in the pulls as each fixed effect rises by 1, as fixed effects x random effects."""
 
     def __init__(self, model: FittedModel, largest: int, typical: Array) -> None:
         from scipy.sparse import bsr_array
@@ -58,13 +79,13 @@ class SummedEvidence:
 
         covariances = self._largest.system.covariances(typical)
         n_levels = len(covariances)
-        # Each row of blocks has just one, which is on the diagonal.
+        # Each row of blocks in M has just one block, which is on the diagonal.
         block_columns = np.arange(n_levels)
         row_bounds = np.arange(n_levels + 1)
         m = bsr_array((covariances, block_columns, row_bounds)).tocsr()
-        crossed = self._largest.z.T @ self._others.z.multiply(weights)  # Z1'WZ2.
-        self._absorbed = m @ crossed  # M Z1'WZ2.
-        gram = (self._others.system.gram - crossed.T @ self._absorbed).toarray()
+        z1_w_z2 = self._largest.z.T @ self._others.z.multiply(weights)
+        self._absorbed = m @ z1_w_z2
+        gram = (self._others.system.gram - z1_w_z2.T @ self._absorbed).toarray()
         self.system = EffectSystem(model, self._others.system.levels, gram)
 
         eigenvalues, eigenvectors = np.linalg.eigh(gram)

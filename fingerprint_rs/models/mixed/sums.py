@@ -24,18 +24,20 @@ class ClusterSums:
     """The fields of the engine's `Sums` that depend on the kind of deviance."""
 
     terms: Function
-    """It takes a point to each cluster's negative log-likelihood, or to clusters x `n_terms`."""
+    """The function from a point to each cluster's negative log-likelihood, or to a table of clusters x `n_terms`."""
     n_terms: int = 1
+    """The number of sums over clusters that the deviance depends on."""
     profile: Callable[[Array, Array], Array] | None = None
-    """Given unless the sum is itself the negative log-likelihood. It takes a batch and its sums to that, followed by
-    the states of the layout's `profiled_blocks`, side by side."""
+    """The function from a batch and its sums to a table: the negative log-likelihood, and then the states of the
+    layout's `profiled_blocks`. It is None if the one sum is itself the negative log-likelihood."""
 
     def about(self, layout: Layout, state: States, root: Array, n_clusters: int, cost: Cost, calls: float) -> Sums:
         """Make the engine's `Sums` about one state.
 
-        The columns of `root` are steps of about a standard error. One step of a refit takes so many `calls`.
+        The columns of `root` are steps of about a standard error. `cost` is that of one evaluation, and `calls` is
+        the number of evaluations in one step of a refit.
         """
-        centre = layout.points(state)[0]
+        (centre,) = layout.points(state)
         bounds = unbounded(len(centre))  # The deviance is smooth through a variance of 0.
         return Sums(
             terms=self.terms,

@@ -35,23 +35,23 @@ class Supernodes(NamedTuple):
     pivots: Indices
     """The order of each supernode's pivot blocks."""
     starts: Indices
-    """Where each supernode's `rows` begin, and then the length of `rows`."""
+    """The place where each supernode's `rows` begin, and then the length of `rows`."""
     rows: Indices
     """The sorted rows below the pivot blocks, for one supernode after another."""
     columns: Indices
-    """Where each column is stored, and then the size of the whole."""
+    """The offset at which each column is stored, and then the size of the whole storage."""
     diagonals: Indices
-    """Where each column's diagonal entry is stored."""
+    """The offset at which each column's diagonal entry is stored."""
     bases: Indices
-    """For each place in `rows`, where the column of that number is stored, less any shift that its links need."""
+    """The base of each place a in `rows`: where column rows[a] is stored, less any shift that its links need."""
     cursors: Indices
-    """For each place in `rows`, what is added to a place to find its entry of `links`."""
+    """The cursor of each place a in `rows`: what is added to a place b >= a to find the pair's entry of `links`."""
     links: NDArray[np.int32]
     """The offsets of entries from their `bases`."""
     slots: Indices
-    """For each column, the row of Psi that is for its effect."""
+    """The row of Psi that is for each column's effect."""
     rest: Indices
-    """For each column, how many columns its level has from that one on."""
+    """The number of columns that each column's level has from that column on."""
     places: Indices
     """The column of each effect, in the order of `Scaled.random_design`."""
     room: int
@@ -77,13 +77,13 @@ def analyse(data: Scaled) -> Supernodes:
     factor_of_level = np.repeat(np.arange(len(n_levels)), n_levels)
     elimination = eliminate(data, n_effects[factor_of_level], factor_of_level == leading)
 
-    # For each level, in the order of elimination.
-    factors = factor_of_level[elimination.order]
-    widths = n_effects[factors]
+    # These arrays have an entry for each level, in the order of elimination.
+    groupings = factor_of_level[elimination.order]
+    widths = n_effects[groupings]
     ends = np.cumsum(widths)
     n_columns = widths.sum()
 
-    # For each supernode.
+    # These arrays have an entry for each supernode.
     _, first_levels = np.unique(elimination.nodes, return_index=True)
     first_columns = (ends - widths)[first_levels]
     firsts = np.append(first_columns, n_columns)
@@ -91,16 +91,17 @@ def analyse(data: Scaled) -> Supernodes:
     pivots = np.where(is_leading, n_effects[leading], np.diff(firsts))
     starts = np.append(0, np.cumsum(elimination.n_below))
     lengths = pivots + elimination.n_below
-    # This bounds the scratch space of each: for its rows below squared, and for two copies of its own entries.
+    # This bounds the scratch space that each needs: its rows below squared, and two copies of its own entries.
     rooms = lengths * (elimination.n_below + 2 * np.diff(firsts))
 
-    # For each column.
+    # These arrays have an entry for each column.
     numbers = np.arange(n_columns)
+    level_of_column = np.repeat(elimination.order, widths)
     owners = np.repeat(elimination.nodes, widths)
     columns = np.append(0, np.cumsum(lengths[owners]))
     diagonal_depths = (numbers - firsts[owners]) % pivots[owners]
     rest = np.repeat(ends, widths) - numbers
-    ends_in_psi = np.repeat(np.cumsum(n_effects)[factors], widths)
+    ends_in_psi = np.repeat(np.cumsum(n_effects)[groupings], widths)
 
     links = _link(firsts, pivots, starts, elimination.rows, columns, owners)
     return Supernodes(
@@ -115,7 +116,7 @@ def analyse(data: Scaled) -> Supernodes:
         links=links.links,
         slots=ends_in_psi - rest,
         rest=rest,
-        places=np.argsort(np.repeat(elimination.order, widths), kind="stable"),
+        places=np.argsort(level_of_column, kind="stable"),
         room=int(rooms.max()),
     )
 
@@ -162,7 +163,7 @@ def _link(
     """
     bases = np.empty_like(rows)
     cursors = np.zeros_like(rows)
-    needs_links = np.zeros_like(rows)  # How many new links each place needs.
+    n_new_links = np.zeros_like(rows)  # This counts the links that each place adds.
     n_links = len(rows)
     for node in range(len(pivots)):
         last = starts[node + 1] - 1
@@ -170,7 +171,8 @@ def _link(
             target = owners[rows[a]]
             first = firsts[target]
             n_rows = starts[target + 1] - starts[target]
-            last_depth = _depth(rows[last], first, firsts[target + 1], pivots[target], at(rows, starts[target]), n_rows)
+            target_rows = at(rows, starts[target])
+            last_depth = _depth(rows[last], first, firsts[target + 1], pivots[target], target_rows, n_rows)
             bases[a] = columns[rows[a]]
             if last_depth == rows[last] - first:  # There is no gap, so each depth is the row less `first`.
                 bases[a] -= first
@@ -178,8 +180,8 @@ def _link(
                 cursors[a] = cursors[a - 1]
             else:
                 cursors[a] = n_links - a
-                needs_links[a] = last + 1 - a
-                n_links += needs_links[a]
+                n_new_links[a] = last + 1 - a
+                n_links += n_new_links[a]
 
     links = np.empty(n_links, np.int32)
     for a in range(len(rows)):
@@ -187,21 +189,30 @@ def _link(
         target = owners[rows[a]]
         target_rows = at(rows, starts[target])
         n_rows = starts[target + 1] - starts[target]
-        for b in range(a, a + needs_links[a]):
+        for b in range(a, a + n_new_links[a]):
             depth = _depth(rows[b], firsts[target], firsts[target + 1], pivots[target], target_rows, n_rows)
             links[cursors[a] + b] = depth
     return _Links(bases, cursors, links)
 
 
-def row_effects(nodes: Supernodes, data: Scaled) -> tuple[NDArray[np.int32], Array]:
-    """Give Z by rows: the factor's column for each of a row's effects, and its value. Both are rows x effects."""
+class RowEffects(NamedTuple):
+    """The entries of Z, in two tables of rows x effects."""
+
+    columns: NDArray[np.int32]
+    """The column of the Cholesky factor that is for each entry's effect."""
+    z: Array
+    """The value of each entry."""
+
+
+def row_effects(nodes: Supernodes, data: Scaled) -> RowEffects:
+    """Give Z by rows, with its columns numbered as those of the Cholesky factor are."""
     columns = [nodes.places[in_design].astype(np.int32) for in_design in data.design_columns()]
     values = [factor.z for factor in data.factors]
-    return np.ascontiguousarray(np.hstack(columns)), dense(np.hstack(values))
+    return RowEffects(np.ascontiguousarray(np.hstack(columns)), dense(np.hstack(values)))
 
 
 def cross_products(nodes: Supernodes, columns: NDArray[np.int32], z: Array) -> Array:
-    """Compute Z'Z from what `row_effects` gives, and store it as the factor is stored.
+    """Compute Z'Z from what `row_effects` gives, and store it as the Cholesky factor is stored.
 
     Each level's own block is whole, and not only its lower triangle.
     """
@@ -220,7 +231,7 @@ def _owners(bounds: Indices) -> Indices:
 def _add_products(nodes: Supernodes, owners: Indices, columns: NDArray[np.int32], z: Array, products: Array) -> None:
     """Add z[i, a] z[i, b] to the entry (columns[i, b], columns[i, a]) of `products`, for each row i of the data.
 
-    Pairs are left out if b's level comes before a's. `owners` has the supernode of each of the factor's columns.
+    Pairs are left out if b's level comes before a's. `owners` has the supernode of each column of `products`.
     """
     firsts = nodes.firsts
     starts = nodes.starts
@@ -231,10 +242,12 @@ def _add_products(nodes: Supernodes, owners: Indices, columns: NDArray[np.int32]
             node = owners[column]
             rows = at(nodes.rows, starts[node])
             n_rows = starts[node + 1] - starts[node]
-            b = 0  # The first effect of each factor in turn. The rest of its level's are stored just after it.
+            # b is the first effect of each grouping factor in turn. Its level's other effects are stored just after it.
+            b = 0
             while b < z.shape[1]:
                 row = columns[i, b]
-                if row + rest[row] > column:
+                end_of_level = row + rest[row]
+                if end_of_level > column:
                     depth = _depth(row, firsts[node], firsts[node + 1], nodes.pivots[node], rows, n_rows)
                     for effect in range(rest[row]):
                         products[nodes.columns[column] + depth + effect] += z[i, a] * z[i, b + effect]
@@ -242,13 +255,13 @@ def _add_products(nodes: Supernodes, owners: Indices, columns: NDArray[np.int32]
 
 
 def pair_places(nodes: Supernodes, columns: NDArray[np.int32]) -> NDArray[np.uint32]:
-    """Find where the factor stores each pair of a row's effects, from the `columns` that `row_effects` gives.
+    """Find where the Cholesky factor stores each pair of a row's effects, from the `columns` of `row_effects`.
 
     The result is pairs x rows of the data. The pairs are in the order of `np.tril_indices`.
     """
     owners = _owners(nodes.firsts)
     n_columns = len(owners)
-    # One sorted key for each supernode and row below, so that a single search serves all the supernodes.
+    # Each pair of a supernode and a row below gets a key. The keys are sorted, so one search serves all the supernodes.
     keys = _owners(nodes.starts) * n_columns + nodes.rows
     first_effects, second_effects = np.tril_indices(columns.shape[1])
     first_columns = columns.T[first_effects]
@@ -258,7 +271,8 @@ def pair_places(nodes: Supernodes, columns: NDArray[np.int32]) -> NDArray[np.uin
         row = np.maximum(first_columns[pair], second_columns[pair])
         column = np.minimum(first_columns[pair], second_columns[pair])
         node = owners[column]
-        depth_if_below = nodes.pivots[node] + np.searchsorted(keys, node * n_columns + row) - nodes.starts[node]
+        place_in_rows = np.searchsorted(keys, node * n_columns + row)
+        depth_if_below = nodes.pivots[node] + place_in_rows - nodes.starts[node]
         depth_if_in_pivot = (row - nodes.firsts[node]) % nodes.pivots[node]
         is_in_pivot = row < nodes.firsts[node + 1]
         places[pair] = nodes.columns[column] + np.where(is_in_pivot, depth_if_in_pivot, depth_if_below)

@@ -17,12 +17,13 @@ import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
 from ...engine.protocol import Cost, Evaluate, Surface
-from ...optimise.objective import unbounded
+from ...optimise.objective import LOWER, unbounded
 from .layout import Layout
 from .matrices import lower_roots
 from .states import COEFFICIENTS, COVARIANCE, Profiled, States
 
-_LOST_IN_NOISE = 0.3  # An effect's standard deviation, on the kernels' scale, that an average cluster hardly shows.
+_LOST_IN_NOISE = 0.3
+"""The standard deviation of an effect, on the kernels' scale, that an average cluster hardly shows."""
 
 
 def theta_surface(layout: Layout, optimum: States, cost: Cost, bind: Callable[[Array], Evaluate]) -> Surface:
@@ -31,26 +32,29 @@ def theta_surface(layout: Layout, optimum: States, cost: Cost, bind: Callable[[A
     `bind` takes a batch to the function that evaluates it at points, giving the deviance and `Profiled.as_table`.
     """
     covariance = layout.covariance
-    theta = layout.in_point[COVARIANCE]
+    theta_columns = layout.in_point[COVARIANCE]
     rows, _ = covariance.entries.T
-    users_root = lower_roots(covariance.basis @ covariance.matrices(optimum.psi) @ covariance.basis.T)
-    # An effect's typical size: its own, or that at which it would be lost in an average cluster's noise.
-    own_sizes = np.linalg.norm(users_root[0], axis=1)
+    users_psi = covariance.basis @ covariance.matrices(optimum.psi) @ covariance.basis.T
+    users_roots = lower_roots(users_psi)
+    (users_root,) = users_roots
+    # An effect's typical size is its own, or that at which it would be lost in an average cluster's noise.
+    own_sizes = np.linalg.norm(users_root, axis=1)
     effect_sizes = np.maximum(own_sizes, _LOST_IN_NOISE * np.linalg.norm(covariance.basis, axis=1))
 
-    position = layout.points(optimum)[0]
-    position[theta] = covariance.packed(users_root)[0]
-    naive = layout.points(layout.first_start())[0]  # The fixed start of the naive method, where theta is the identity.
+    (position,) = layout.points(optimum)
+    (theta,) = covariance.packed(users_roots)
+    position[theta_columns] = theta
+    (naive,) = layout.points(layout.first_start())  # The naive method always starts where theta is the identity.
     sizes = np.ones(layout.n_coordinates)
-    sizes[theta] = effect_sizes[rows]
+    sizes[theta_columns] = effect_sizes[rows]
     if not layout.fixed.is_profiled:
         coefficients = layout.in_point[COEFFICIENTS]
-        position[coefficients] = layout.coefficients.origin + optimum.coefficients[0]
+        (changes,) = optimum.coefficients
+        position[coefficients] = layout.coefficients.origin + changes
         naive[coefficients] = layout.coefficients.origin
         sizes[coefficients] = 1 / np.linalg.norm(layout.coefficients.inverse_basis, axis=0)
     bounds = unbounded(layout.n_coordinates)
-    lower, _ = bounds
-    lower[theta] = np.where(covariance.is_variance, 0, -np.inf)
+    bounds[LOWER, theta_columns] = np.where(covariance.is_variance, 0, -np.inf)
 
     def bind_positions(batch: Array) -> Evaluate:
         return partial(_evaluate, layout, bind(batch))
@@ -101,8 +105,9 @@ def _mirror(layout: Layout, positions: Array) -> Array:
     """Give the equivalent positions with no negative diagonal. The sign of a Cholesky factor's column is arbitrary."""
     covariance = layout.covariance
     _, columns = covariance.entries.T
+    theta_columns = layout.in_point[COVARIANCE]
+    theta = positions[:, theta_columns]
+    has_negative_diagonal = theta[:, covariance.is_variance] < 0
     mirrored = positions.copy()
-    theta = mirrored[:, layout.in_point[COVARIANCE]]  # This is a view.
-    signs = np.where(theta[:, covariance.is_variance] < 0, -1, 1)
-    theta *= signs[:, columns]
+    mirrored[:, theta_columns] = np.where(has_negative_diagonal[:, columns], -theta, theta)
     return mirrored

@@ -22,10 +22,12 @@ from .scaled import Scaled
 from .search import Purpose
 from .states import as_features, deviances_in
 
-# Nanoseconds: to draw one row of a response; and to build a data set, whatever its size and for each of its rows.
 _DRAWING_A_ROW = 30.0
+"""The nanoseconds that it takes to draw one row of a response."""
 _BUILDING = 1e6
+"""The nanoseconds that it takes to build a data set, whatever its size."""
 _BUILDING_A_ROW = 200.0
+"""The further nanoseconds that building a data set takes for each of its rows."""
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,12 @@ class _Unweighted(MixedProblem):
 
 @dataclass(frozen=True)
 class ResponseProblem(_Unweighted):
-    """The problem whose batches hold responses y, which (y - centre) * gain takes to the kernels' scale."""
+    """The problem whose batches hold responses y, which (y - origin) * gain takes to the kernels' scale."""
 
-    centre: Array
+    origin: Array
+    """The response that is 0 on the kernels' scale, for each row or for all."""
     gain: Array
+    """The change on the kernels' scale for a change of 1 in the response, for each row or for all."""
 
     @property
     def reading(self) -> float:
@@ -75,7 +79,7 @@ class ResponseProblem(_Unweighted):
 
     def _scaled(self, batch: Array) -> Array:
         """Take responses to the kernels' scale, with only one new array."""
-        scaled = batch - self.centre
+        scaled = batch - self.origin
         scaled *= self.gain
         return scaled
 
@@ -89,14 +93,14 @@ class ResponseProblem(_Unweighted):
             return self
         fitted = states.take(is_fitted)
         centre = self.layout.as_states(fitted.table.mean(axis=0, keepdims=True))
-        centre.coefficients[:] = np.median(fitted.coefficients, axis=0)  # Some may stand for infinity.
+        centre.coefficients[:] = np.median(fitted.coefficients, axis=0)  # A stand-in for infinity would ruin a mean.
         search = replace(self.search, centre=centre, typical=self._scaled(responses[is_fitted]))
         return replace(self, search=search)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Choose fingerprints that share the fit's factorisation, or else short searches, or else the scores.
 
-        Short searches are for a problem that is `amid` some responses, and whose deviance has a gradient.
+        Short searches need an analytic gradient, and a curvature that `amid` has averaged over some responses.
         """
         if not self.deviance.identification.original.any():
             shared = self.deviance.response_fingerprinter(self.search.centre)
@@ -104,11 +108,12 @@ class ResponseProblem(_Unweighted):
                 cost = Cost(self.reading + shared.cost.nanoseconds, compiled=True)
                 return self._of_states(lambda batch: shared(self._scaled(batch)), cost)
         by_scores = super().fingerprinter(order)
-        is_amid = self.search.typical is not None
-        has_gradient = self.deviance.precision is None
-        if isinstance(by_scores, Unavailable) or not (is_amid and has_gradient):
+        if isinstance(by_scores, Unavailable):
             return by_scores
-        return self._of_states(self._short_searches, by_scores.cost)
+        needs_differences = self.deviance.precision is not None
+        if self.search.averages_curvature and not needs_differences:
+            return self._of_states(self._short_searches, by_scores.cost)
+        return by_scores
 
     def _of_states(self, fingerprints_of: Callable[[Array], Fingerprints], cost: Cost) -> Fingerprinter:
         """Make a fingerprinter whose features are its guesses' states, and which so tells their log-likelihoods."""
@@ -135,9 +140,9 @@ class RebuiltProblem(_Unweighted):
     """The problem in which each row of a batch stands for a data set of its own."""
 
     build: Callable[[Array], Scaled]
-    """It makes the data set that one row stands for."""
+    """The function that makes the data set for which one row of a batch stands."""
     thread_safe: bool = False
-    """If true, `build` calls no code of the user's, and so may run in several threads."""
+    """Whether `build` calls no code of the user's, and so may run in several threads."""
 
     @property
     def reading(self) -> float:
@@ -148,7 +153,8 @@ class RebuiltProblem(_Unweighted):
         """Give the cost of one refit. Building holds the GIL, so threads pay only if the search takes longer."""
         whole = super().cost
         is_mostly_search = whole.nanoseconds > 2 * self.reading
-        return Cost(whole.nanoseconds, compiled=whole.compiled and self.thread_safe and is_mostly_search)
+        threads_pay = whole.compiled and self.thread_safe and is_mostly_search
+        return Cost(whole.nanoseconds, compiled=threads_pay)
 
     def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         """Build each resample's data set in turn, and yield its deviance."""
