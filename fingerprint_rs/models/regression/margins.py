@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core import Array, Mask
+from ...core import Array, Mask, tolerances as tol
 from .standardised import Standardised
 
 _MOST_CELLS = 10**6  # Parameters are taken in blocks that need about so many products, to bound the memory used.
-_WELL_ABOVE_BOUND = 1.0  # It replaces a coefficient of NaN, so that an undetermined one puts no fit on the bound.
 _DECIMALS = 9  # Rows of a standardised design count as the same if they agree to this many.
 
 
@@ -27,12 +26,30 @@ class BoundedPredictor:
     bound: float
 
     def margins(self, params: Array) -> Array:
-        """Tell for each row of parameters how far the predictor is above its bound, where in the data it is least."""
-        coefficients = np.nan_to_num(params[:, self.is_coefficient], nan=_WELL_ABOVE_BOUND)
+        """Tell for each row of parameters how far the predictor is above its bound, where in the data it is least.
+
+        A coefficient is NaN if a resample does not determine it. The rows of the design that need it are left out. If
+        that leaves none, nothing limits the margin, and it is infinite.
+        """
+        coefficients = params[:, self.is_coefficient]
         n_blocks = 1 + len(params) * self.design.size // _MOST_CELLS
-        blocks = np.array_split(coefficients, n_blocks)
-        least = [(block @ self.design).min(axis=1) for block in blocks]
+        blocks = np.array_split(np.nan_to_num(coefficients), n_blocks)
+        undetermined_by_block = np.array_split(np.isnan(coefficients), n_blocks)
+        least = []
+        for block, is_undetermined in zip(blocks, undetermined_by_block, strict=True):
+            values = block @ self.design
+            if is_undetermined.any():
+                least.append(values.min(axis=1, where=~self._rows_needing(is_undetermined), initial=np.inf))
+            else:
+                least.append(values.min(axis=1))
         return np.concatenate(least) - self.bound
+
+    def _rows_needing(self, is_chosen: Mask) -> Mask:
+        """Tell for each row of a mask of the coefficients which rows of the design depend on any that it chooses."""
+        sizes = np.abs(self.design)
+        is_nonzero = sizes > tol.RANK * sizes.max(axis=1, keepdims=True)  # Standardising leaves a 0 only nearly 0.
+        n_needed = is_chosen.astype(np.float64) @ is_nonzero
+        return np.asarray(n_needed > 0)
 
 
 def bounded_predictors(data: Standardised) -> list[BoundedPredictor]:
