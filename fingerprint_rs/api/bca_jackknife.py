@@ -53,7 +53,7 @@ class BcaJackknife:
         """Choose the groups and start the run. It predicts nothing if the bootstrap itself refits everything."""
         refits_all = isinstance(self._settings.method, Refit)
         with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
-            groups = acceleration_groups(self._model, self._plan.strata, self._plan.run_length, refits_all=refits_all)
+            groups = acceleration_groups(self._model, self._plan.strata, self._plan.block_length, refits_all=refits_all)
             problem = LeftOut.of(self._model.case_problem(), groups.of_units)
         method = self._settings.method if refits_all else _PREDICTING_METHOD
         n_groups = len(groups.strata)

@@ -106,6 +106,11 @@ class Model(ABC):
         lower[list(self.components.variances)] = 0
         return bounds
 
+    @property
+    def has_likelihood(self) -> bool:
+        """Tell whether the model has a log-likelihood. A plain statistic has none, and its `loglik` is missing."""
+        return not np.isnan(self.loglik)
+
     def deviances(self, params: Array) -> Array | None:
         """Compute minus twice the data's log-likelihood at each row of `params`, up to a constant.
 

@@ -49,7 +49,7 @@ class DescribesExtremes(Protocol):
     def observed(self) -> Observed:
         """Give the values that were fitted, with their reduced variates."""
 
-    def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
+    def distribution(self, params: Array, new: Predictors | None = None) -> tuple[Array, Array, Array]:
         """Give the location, the log scale and the shape, each as rows of parameters x rows of data.
 
         The data is the `new` rows if those are given, and otherwise the rows that the model was fitted to.

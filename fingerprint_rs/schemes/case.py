@@ -24,15 +24,15 @@ from .streams import multinomial_counts, picks_within_groups, tally, uniforms
 _FEW_UNITS = 10
 """A bootstrap of fewer units than this gets a warning."""
 _MOST_EXHAUSTIVE_UNITS = 12
-"""So many units have 1,352,078 distinct resamples."""
+"""The most units that an exhaustive bootstrap takes. Twelve have 1,352,078 distinct resamples."""
 NUMBER_KINDS = "biuf"
 """NumPy's letters for the types that hold real numbers: boolean, signed and unsigned integer, and floating point."""
 
 
 def random_counts(key: np.uint64, n_resamples: int, n_units: int) -> Draws:
-    """Make the draws of the plain case bootstrap. They keep their key, which a saved result stores for its counts."""
+    """Make the draws of the plain case bootstrap. They keep their key, from which the counts can be remade."""
     take = partial(multinomial_counts, key, n_units=n_units)
-    return Draws(n_resamples, n_units, take, key)
+    return Draws(n_resamples, n_units, take, counts_key=key)
 
 
 def given_rows(table: np.ndarray) -> Draws:
@@ -197,7 +197,7 @@ def _stratum_numbers(labels: pd.Series) -> Indices:
     codes, _ = pd.factorize(labels)
     is_missing = codes < 0  # pandas gives a missing label the code -1.
     if is_missing.any():
-        raise ValueError("The strata have missing values.")
+        raise ValueError("The strata have missing values. Give each row a stratum, or leave out those that have none.")
     return np.asarray(codes)
 
 
@@ -208,7 +208,10 @@ def _strata_of_clusters(row_strata: Indices, row_clusters: Indices, cluster_labe
     disagreeing_rows = np.flatnonzero(strata[row_clusters] != row_strata)
     if len(disagreeing_rows) > 0:
         split_cluster = row_clusters[disagreeing_rows[0]]
-        raise ValueError(f"Whole clusters are drawn, but {cluster_labels[split_cluster]} lies in two strata.")
+        raise ValueError(
+            f"Whole clusters are drawn, but {cluster_labels[split_cluster]} lies in two strata. Give all the rows of "
+            "a cluster the same stratum."
+        )
     return strata
 
 
@@ -244,7 +247,8 @@ def plan_exhaustive(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     counts = _all_counts(n_units)
     # The multinomial probability is n! / n^n, over the product of the counts' factorials.
     factorials = np.array([math.factorial(count) for count in range(n_units + 1)], dtype=np.float64)
-    probabilities = factorials[n_units] / n_units**n_units / factorials[counts].prod(axis=1)
+    products_of_factorials = factorials[counts].prod(axis=1)
+    probabilities = factorials[n_units] / n_units**n_units / products_of_factorials
     plan = _case_plan(model, given_rows(counts), key)
     return replace(plan, probabilities=probabilities, draws_cases=False)
 

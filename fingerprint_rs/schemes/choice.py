@@ -1,4 +1,4 @@
-"""Reads the argument `scheme=`, which is a scheme's name, a scheme with options, or a user's own scheme."""
+"""How the argument `scheme=` is read. It is a scheme's name, a scheme with options, or a user's own scheme."""
 
 import re
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _PLAN_FUNCTIONS = {
     "moving-block": MovingBlock().plan,
     "exhaustive": plan_exhaustive,
 }
-"""The schemes that can be chosen by name alone."""
+"""The function that plans each scheme that can be chosen by its name alone."""
 NAMES = [*_PLAN_FUNCTIONS, Stratified.name]
 """The names of all the built-in schemes."""
 

@@ -63,20 +63,22 @@ class Custom:
         require_units(model)
         warn_of_few_units(model)
         weights = _CheckedWeights(self.scheme, model.units, allows_fractions=model.takes_fractions, key=key)
-        if not np.array_equal(weights.of_resample(0), weights.of_resample(0)):
+        drawn = weights.of_resample(0)
+        drawn_again = weights.of_resample(0)
+        if not np.array_equal(drawn, drawn_again):
             raise ValueError(f"The {self.name} scheme must take its random numbers from rng, and keep no state.")
         return plan_of_counts(model, Draws(n_resamples, len(model.units), weights.of_resamples))
 
 
 @dataclass(frozen=True)
 class _CheckedWeights:
-    """Draws weights from a user's scheme, and refuses any that the model cannot take."""
+    """A source of weights from a user's scheme, which refuses any that the model cannot take."""
 
     scheme: Scheme
     units: pd.Index
     allows_fractions: bool
     key: np.uint64
-    """With a resample's number, it seeds that resample's generator."""
+    """The key that, together with a resample's number, seeds that resample's generator."""
 
     def of_resample(self, number: int) -> Array:
         """Draw a weight for each unit, in the resample that has this number."""

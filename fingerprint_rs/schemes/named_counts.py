@@ -1,4 +1,4 @@
-"""Matches the columns of a user's `counts=` to the model's units by name.
+"""How the columns of a user's `counts=` are matched to the model's units by name.
 
 Counts have a row for each resample and a column for each unit, which is a row of the data or a cluster. Matching them
 by name lets fits that have their units in different orders share the same resamples.
@@ -52,7 +52,10 @@ def _require_distinct(labels: pd.Index, things: str) -> None:
     """Refuse labels of which two are the same. In the message, `things` follows the word "Two"."""
     if labels.has_duplicates:
         repeated = labels[labels.duplicated()]
-        raise ValueError(f"Two {things} are called {repeated[0]}, so names cannot match them.")
+        raise ValueError(
+            f"Two {things} are called {repeated[0]}, so names cannot match them. Rename one, or give "
+            "counts.to_numpy() to match by position."
+        )
 
 
 def _as_text(labels: pd.Index) -> pd.Index:

@@ -24,27 +24,27 @@ class Plan:
     """The resamples of one bootstrap, how to refit to them, and what the intervals need to know about them."""
 
     problem_of: Callable[[Model], Problem]
-    """It makes the problem of refitting a model to these batches."""
+    """The function that makes the problem of refitting a model to these batches."""
     draws: Draws
-    """It makes the batch of any resamples, from their numbers."""
+    """The source of the batch of any resamples, given their numbers."""
     materialise: Function = np.copy
-    """It turns one row of a batch into the data set that the row stands for."""
+    """The function from one row of a batch to the data set that it stands for, by default a copy of the row."""
     weights: Transform | None = None
-    """It turns a batch into resamples x units of weights. It is None unless units are drawn."""
+    """The function from a batch to resamples x units of weights, or None if the scheme draws no units."""
     nested: Callable[[Array, Array, Indices], Array] | None = None
-    """It resamples a resample, if the scheme can. It takes the resample's row of a batch, its fitted parameters and the
-    numbers of some nested resamples, and gives their batch."""
+    """The function that resamples a resample, or None if the scheme cannot. It takes the resample's row of a batch, its
+    fitted parameters and the numbers of some nested resamples, and gives their batch."""
     probabilities: Array | None = None
     """The probability of each resample. It is None if they are random draws."""
     strata: Indices | None = None
     """The stratum of each unit, if there are strata."""
-    run_length: int = 1
-    """How many neighbouring units are drawn together. A jackknife leaves as many out together."""
+    block_length: int = 1
+    """The number of neighbouring units that are drawn together. A jackknife leaves as many out together."""
     note: str = ""
     """What anyone who reads the intervals should know about the scheme."""
     simulate: Callable[[Array, Indices], Array] | None = None
-    """It simulates at any parameters, if the scheme is parametric. It takes rows of parameters and a resample's number
-    for each, and gives their batch."""
+    """The function that simulates at any parameters, or None unless the scheme is parametric. It takes rows of
+    parameters and a resample's number for each, and gives their batch."""
     is_simulated: bool = False
     """Whether the draws are those of `simulate` at the estimate, and not responses that the user made."""
     draws_cases: bool = False
@@ -80,7 +80,7 @@ def require_units(model: Model) -> None:
 
 def own_weights(batch: Array) -> Array:
     """Give the weights of a batch whose rows are weights already."""
-    return np.asarray(batch)
+    return batch
 
 
 def plan_of_counts(model: Model, draws: Draws) -> Plan:

@@ -7,7 +7,6 @@ Each grouping factor has `effects`, whose `root` is a matrix R for which R R' is
 are the predicted effects before R is applied, as levels x effects. A *pool* is what a resample draws from.
 """
 
-import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -26,7 +25,7 @@ def plan_semiparametric(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     decomposition = additive_decomposition(model)
     respond = partial(with_noise, decomposition.fitted, spread=decomposition.spread)
     plan = plan_of_simulator(model, n_resamples, key, Simulator(model.n_obs, respond))
-    if not decomposition.effects:
+    if len(decomposition.effects) == 0:
         return plan
     note = "The random effects were held at their predictions, so the intervals are for these clusters only."
     return replace(plan, note=note)
@@ -47,15 +46,19 @@ def plan_residual(model: Model, n_resamples: int, key: np.uint64) -> Plan:
         effect_pools.append(_whitened(modes) @ effects.root.T)
 
     # A resample spends one uniform number on each row, and then one on each level of each factor.
-    pool_sizes = [model.n_obs, *(len(pool) for pool in effect_pools)]
-    *boundaries, n_uniforms = itertools.accumulate(pool_sizes)
+    columns_for_rows = slice(0, model.n_obs)
+    columns_by_factor = []
+    n_uniforms = model.n_obs
+    for pool in effect_pools:
+        columns_by_factor.append(slice(n_uniforms, n_uniforms + len(pool)))
+        n_uniforms += len(pool)
 
     def respond(uniform_numbers: Array) -> Array:
         """Turn a row of uniform numbers for each resample into resamples x rows of responses."""
-        for_rows, *for_factors = np.split(uniform_numbers, boundaries, axis=1)
-        responses = decomposition.mean + decomposition.spread * _drawn_from(residual_pool, for_rows)
-        for effects, pool, for_levels in zip(decomposition.effects, effect_pools, for_factors, strict=True):
-            effects.add_to(responses, _drawn_from(pool, for_levels))
+        residuals = _drawn_from(residual_pool, uniform_numbers[:, columns_for_rows])
+        responses = decomposition.mean + decomposition.spread * residuals
+        for effects, pool, columns in zip(decomposition.effects, effect_pools, columns_by_factor, strict=True):
+            effects.add_to(responses, _drawn_from(pool, uniform_numbers[:, columns]))
         if decomposition.transform is None:
             return responses
         return decomposition.transform(responses)
@@ -78,5 +81,6 @@ def _whitened(values: Array) -> Array:
     covariance = centred.T @ centred / len(values)
     variances, axes = np.linalg.eigh(covariance)
     varies = variances > tol.NO_SPREAD * variances.max()
-    spreads = np.sqrt(np.where(varies, variances, np.inf))  # Dividing by infinity leaves a direction at 0.
-    return centred @ (axes / spreads) @ axes.T
+    scaled_axes = np.zeros_like(axes)
+    scaled_axes[:, varies] = axes[:, varies] / np.sqrt(variances[varies])
+    return centred @ scaled_axes @ axes.T

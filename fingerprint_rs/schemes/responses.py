@@ -35,15 +35,21 @@ def simulated_draws(simulator: Simulator, n_resamples: int, n_rows: int, key: np
 
 def _simulated_responses(key: np.uint64, simulator: Simulator, numbers: Indices) -> Array:
     """Simulate resamples x rows, for the resamples that have these numbers."""
+    if len(numbers) == 0:
+        return np.empty(0)
     block_size = max(_UNIFORMS_AT_A_TIME // simulator.n_uniforms, 1)
-    responses = np.empty(0)
-    for first in range(0, len(numbers), block_size):
-        block = slice(first, first + block_size)
-        uniform_numbers = uniforms(key, numbers[block], simulator.n_uniforms)
-        block_responses = simulator.respond(uniform_numbers)
-        if first == 0:  # Only now is the number of rows known.
-            responses = np.empty((len(numbers), block_responses.shape[1]))
-        responses[block] = block_responses
+
+    def simulate(block: slice) -> Array:
+        return simulator.respond(uniforms(key, numbers[block], simulator.n_uniforms))
+
+    # The first block's responses tell how many rows there are.
+    first_block = slice(0, block_size)
+    first_responses = simulate(first_block)
+    responses = np.empty((len(numbers), first_responses.shape[1]))
+    responses[first_block] = first_responses
+    for start in range(block_size, len(numbers), block_size):
+        block = slice(start, start + block_size)
+        responses[block] = simulate(block)
     return responses
 
 
@@ -123,7 +129,8 @@ def plan_from_responses(model: Model, responses: Any, key: np.uint64) -> Plan:
     for number, row in enumerate(table, start=1):
         if not np.isfinite(row).all():
             raise ValueError(
-                f"responses must have no missing or infinite value. Resample {number} of {len(table)} has one."
+                f"responses must have no missing or infinite value. Resample {number} of {len(table)} has one. "
+                "Leave it out, or fill the value in."
             )
     if isinstance(model, ReadsResponses):
         table = model.read_responses(table)
@@ -138,7 +145,9 @@ def _as_floats(responses: Any) -> Array:
     try:
         table = np.asarray(responses)
     except ValueError:
-        raise ValueError("responses must be a table, but its resamples differ in length.") from None
+        raise ValueError(
+            "responses must be a table, but its resamples differ in length. Give each a value for every row."
+        ) from None
     if table.dtype.kind not in NUMBER_KINDS:
         raise ValueError(f"responses must hold numbers, not {table.dtype}.")
     table = np.array(table, np.float64, order="C")
@@ -238,9 +247,11 @@ class Wild:
             return decomposition.mean + marginal_residuals * row_multipliers
 
         spread_names = model.spreads  # They are the variance components, and the scale of the residuals.
-        note = "The wild bootstrap holds for the fixed effects, and not for the variances." if spread_names else ""
+        note = "The wild bootstrap holds for the fixed effects, and not for the variances."
         has_random_effects = len(decomposition.effects) > 0
         if has_random_effects:
             warn(note)
         plan = plan_of_simulator(model, n_resamples, key, Simulator(len(model.units), respond))
+        if len(spread_names) == 0:
+            return plan
         return replace(plan, note=note, biased=spread_names)

@@ -67,7 +67,7 @@ def plan_two_stage(model: Model, n_resamples: int, key: np.uint64) -> Plan:
         return rows[picks], copies
 
     plan = _plan_of_rows(model, numbered(n_resamples), chosen_rows, drawn_clusters)
-    if not model.components.variances:
+    if len(model.components.variances) == 0:
         return plan
     note = "Drawing rows within clusters counts their noise twice, which biases the variances."
     return replace(plan, note=note, biased=model.spreads)
@@ -75,14 +75,14 @@ def plan_two_stage(model: Model, n_resamples: int, key: np.uint64) -> Plan:
 
 @dataclass(frozen=True)
 class MovingBlock:
-    """For a series: join runs of neighbouring units, in the data's order, from random starts.
+    """For a series: join blocks of neighbouring units, in the data's order, from random starts.
 
     Parameters
     ----------
     length : int, optional
-        The number of units in a run. By default, the cube root of the number of units.
+        The number of units in a block. By default, the cube root of the number of units.
     circular : bool
-        Whether runs wrap around the end, so that every unit is drawn equally often.
+        Whether blocks wrap around the end, so that every unit is drawn equally often.
     """
 
     length: int | None = None
@@ -109,33 +109,43 @@ class MovingBlock:
         """
         sample = model.sample
         n_units = len(model.units)
-        length = round(n_units ** (1 / 3)) if self.length is None else whole_number("length", self.length, minimum=1)
+        length = self._block_length(n_units)
         if isinstance(model, HasRandomEffects) and model.groupings:
             raise Unsuited("its clusters are independent, and not a series")
         if length >= n_units:
             raise ValueError(f"A block's length must be less than the {n_units:,} {sample.unit_name}.")
         n_starts = n_units if self.circular else n_units - length + 1
-        sequences = partial(_joined_runs, key, n_units, length, n_starts)
+        sequences = partial(_joined_blocks, key, n_units, length, n_starts)
 
-        has_likelihood = not np.isnan(model.loglik)
-        is_sum_over_units = has_likelihood and model.takes_fractions  # Only such a sum can weight its units.
+        is_sum_over_units = model.has_likelihood and model.takes_fractions  # Only such a sum can weight its units.
         if is_sum_over_units:  # A sum does not depend on the units' order, so their counts are enough.
             draws = Draws(n_resamples, n_units, lambda numbers: tally(sequences(numbers), n_units))
             plan = plan_of_counts(model, draws)
         else:  # Each row of a batch is the sequence of units itself.
             draws = Draws(n_resamples, n_units, sequences)
-            plan = _plan_of_rows(model, draws, sample.rows_of, drawn_units=np.asarray)
-        return replace(plan, run_length=length, note=f"Blocks have {length} {sample.unit_name}.")
+            plan = _plan_of_rows(model, draws, sample.rows_of, drawn_units=_units_in)
+        return replace(plan, block_length=length, note=f"Blocks have {length} {sample.unit_name}.")
+
+    def _block_length(self, n_units: int) -> int:
+        """Read `length`, or give its default for a series of so many units."""
+        if self.length is None:
+            return round(n_units ** (1 / 3))
+        return whole_number("length", self.length, minimum=1)
 
 
-def _joined_runs(key: np.uint64, n_units: int, length: int, n_starts: int, numbers: Indices) -> np.ndarray:
+def _units_in(batch: Array) -> Indices:
+    """Read the units that are drawn from a batch whose rows are sequences of them."""
+    return batch.astype(np.intp)
+
+
+def _joined_blocks(key: np.uint64, n_units: int, length: int, n_starts: int, numbers: Indices) -> np.ndarray:
     """Draw a sequence of `n_units` units for each of the resamples that have these numbers.
 
-    Each run starts at one of the first `n_starts` units, and wraps around if it passes the end of the data. The last
-    run is cut short if it does not fit.
+    Each block starts at one of the first `n_starts` units, and wraps around if it passes the end of the data. The last
+    block is cut short if it does not fit.
     """
-    n_runs = math.ceil(n_units / length)
-    starts = (uniforms(key, numbers, n_runs) * n_starts).astype(np.intp)
-    runs = starts[:, :, None] + np.arange(length)  # Resamples x runs x units.
-    sequences = runs.reshape(len(numbers), -1)
+    n_blocks = math.ceil(n_units / length)
+    starts = (uniforms(key, numbers, n_blocks) * n_starts).astype(np.intp)
+    blocks = starts[:, :, None] + np.arange(length)  # The array is resamples x blocks x units.
+    sequences = blocks.reshape(len(numbers), -1)
     return sequences[:, :n_units] % n_units

@@ -17,7 +17,7 @@ from ..kernels.splitmix import uniform, word
 _HALF_BITS = np.uint64(32)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
 _WORDS_AT_A_TIME = 256
-"""Words are made in blocks of this many. A change to it could change the draws that a seed gives."""
+"""The number of random words that are made together. A change to it could change the draws that a seed gives."""
 
 
 @kernel
@@ -54,7 +54,7 @@ def multinomial_counts(key: np.uint64, resamples: Indices, n_units: int) -> Arra
     out = np.empty((len(resamples), n_units))
     n = np.uint64(n_units)
     least_accepted = (_LOW_HALF + np.uint64(1)) % n
-    # One byte for each unit is small enough to stay in the cache. A count of 256 has probability 1e-507.
+    # One byte for each unit is small enough to stay in the cache. It overflows with probability 1e-507.
     counts = np.empty(n_units, np.uint8)
     products = np.empty(2 * _WORDS_AT_A_TIME, np.uint64)
     for row in range(len(resamples)):

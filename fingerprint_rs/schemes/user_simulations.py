@@ -27,7 +27,7 @@ Simulate = Callable[[pd.Series, Any, np.random.Generator], Any]
 _OUTER_DEPTH = 0
 _NESTED_DEPTH = 1
 
-# The columns of a batch.
+# The columns of a batch hold the parts of each request in this order.
 _NUMBER_COLUMN = 0
 _DEPTH_COLUMN = 1
 _PARAMS_COLUMNS = slice(2, None)
@@ -75,7 +75,7 @@ def _requests(depth: int, params: Array, numbers: Indices) -> Array:
 
 
 def _nested_requests(outer_request: Array, params: Array, numbers: Indices) -> Array:
-    """Request simulations from one resample's fitted `params`. `Plan.nested` passes its request too, unneeded."""
+    """Request simulations from one resample's fitted `params`. `outer_request` is passed by every plan, and unused."""
     return _requests(_NESTED_DEPTH, params, numbers)
 
 
@@ -88,7 +88,7 @@ class _UserSimulator:
     param_names: pd.Index
     estimate: Array
     key: np.uint64
-    """With a request's number and depth, it seeds the generator."""
+    """The key that, together with a request's number and depth, seeds the generator."""
 
     def data_set(self, row: Array) -> Any:
         """Simulate the data set that one row of a batch asks for."""

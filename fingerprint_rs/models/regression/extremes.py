@@ -9,7 +9,7 @@ a period is the value that is exceeded once in that time, on average.
 import numbers
 from abc import abstractmethod
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,24 +27,47 @@ from .model import RegressionModel
 from .record import read_positive
 
 IRREGULAR_SHAPE = -0.5
-"""Below this, the maximum-likelihood estimate is not asymptotically normal (Smith 1985)."""
+"""The shape below which the maximum-likelihood estimate is not asymptotically normal (Smith 1985)."""
 # Values are heavily tied if more than this share of all pairs are equal, as after rounding to 0.4 to 0.8 of the scale.
-_TIED = 0.2
+_TIED_SHARE = 0.2
 _LARGEST_SHAPE = 10.0  # A user may hold the shape at no more than this.
 
 
-def read_shape(shape: Any) -> tuple[str, float | None]:
-    """Read the argument `shape=`. Return the shape's formula, and the value at which it is held or else None."""
+class ShapeArgument(NamedTuple):
+    """What the argument `shape=` asks for."""
+
+    formula: str
+    held: float | None
+    """The value at which the shape is held, or None if it is estimated."""
+
+
+class Distribution(NamedTuple):
+    """The parameters of a distribution of extremes, in arrays of equal dimensions."""
+
+    location: Array
+    log_scale: Array
+    shape: Array
+
+
+class Places(NamedTuple):
+    """The values of the covariates at which return levels are wanted, with a row for each place."""
+
+    covariates: pd.DataFrame
+    predictors: Predictors
+
+
+def read_shape(shape: Any) -> ShapeArgument:
+    """Read the argument `shape=`, which is a formula or a number to hold the shape at."""
     if isinstance(shape, str):
         without_spaces = "".join(shape.split())
         if without_spaces == "~0":  # A formula with no terms, which makes the shape 0.
-            return "~1", 0.0
-        return shape, None
+            return ShapeArgument("~1", held=0.0)
+        return ShapeArgument(shape, held=None)
     if isinstance(shape, bool) or not isinstance(shape, numbers.Real):
         raise TypeError(f"shape must be a formula such as '~1', or a number to hold it at, not {shape!r}.")
     if not LEAST_SHAPE < float(shape) <= _LARGEST_SHAPE:
         raise ValueError(f"A fixed shape must be above {LEAST_SHAPE} and at most {_LARGEST_SHAPE:g}, not {shape}.")
-    return "~1", float(shape)
+    return ShapeArgument("~1", held=float(shape))
 
 
 def label_with_shape(label: str, held_shape: float | None) -> str:
@@ -58,7 +81,7 @@ def are_heavily_tied(values: Array) -> bool:
     """Tell whether so many pairs of the values are equal that they must have been rounded coarsely."""
     _, counts = np.unique(values, return_counts=True)
     n_tied_pairs = counts @ (counts - 1)  # Each pair counts in both orders, here and below.
-    return bool(n_tied_pairs > _TIED * len(values) * (len(values) - 1))
+    return bool(n_tied_pairs > _TIED_SHARE * len(values) * (len(values) - 1))
 
 
 def warn_of_irregularity(values: Array, shapes: Array) -> None:
@@ -84,12 +107,12 @@ class ExtremesModel(Model):
     observed_name: str
     """What plots call the values that are fitted."""
     reduced_name: str
-    """What they call the distribution of the reduced variate."""
+    """What plots call the distribution of the reduced variate."""
     many_units = 1000  # With fewer, resamples tell too little of the tails, and a case interval leans on the model's.
 
     @abstractmethod
-    def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
-        """Return the location, the log scale and the shape, each as rows of parameters x new rows, or else our own."""
+    def distribution(self, params: Array, new: Predictors | None = None) -> Distribution:
+        """Return the distribution, in arrays of rows of parameters x rows of the `new` data, or else of our own."""
 
     @abstractmethod
     def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
@@ -112,17 +135,22 @@ class ExtremesModel(Model):
 
     @property
     def fitted_rows(self) -> Mask | slice:
-        """The rows that are maxima or peaks."""
+        """An index of the rows that are maxima or peaks. In a model of maxima, it selects them all."""
         return slice(None)
 
     @property
     def is_of_rate(self) -> Mask:
-        """Which parameters tell how often peaks come. A model of maxima has none."""
+        """A mask of the parameters that tell how often peaks come. A model of maxima has none."""
         return np.zeros(len(self.params), dtype=bool)
 
-    def fitted_distribution(self) -> list[Array]:
+    def fitted_distribution(self) -> Distribution:
         """Return the location, the log scale and the shape at the estimate, for each of the maxima or the peaks."""
-        return [one_row[self.fitted_rows] for (one_row,) in self.distribution(self.estimate[None])]
+        every_row = self.distribution(self.estimate[None])
+        return Distribution(
+            location=every_row.location.squeeze(axis=0)[self.fitted_rows],
+            log_scale=every_row.log_scale.squeeze(axis=0)[self.fitted_rows],
+            shape=every_row.shape.squeeze(axis=0)[self.fitted_rows],
+        )
 
     @property
     def std_errors(self) -> pd.Series:
@@ -131,7 +159,9 @@ class ExtremesModel(Model):
         The curvature there is that of the bound's penalty, and tells nothing.
         """
         is_inside = (self.problem.margins(self.estimate[None]) > 0).all()
-        return super().std_errors.where(is_inside | self.is_of_rate)
+        if is_inside:
+            return super().std_errors
+        return super().std_errors.where(self.is_of_rate)
 
     @property
     def is_stationary(self) -> bool:
@@ -140,14 +170,15 @@ class ExtremesModel(Model):
         inputs = [predictors.offset] + [x for x, _ in predictors.matrices]
         return not any(np.ptp(columns, axis=0).any() for columns in inputs)
 
-    def places(self, at: Any) -> tuple[pd.DataFrame, Predictors]:
+    def places(self, at: Any) -> Places:
         """Read the argument `at=`, and return the covariates' values there, with their predictors."""
         names = list(self.covariates)
         if at is None and names:
             raise ValueError(f"The distribution depends on {names[0]}. Say where, as in at={{{names[0]!r}: ...}}.")
-        table = pd.DataFrame(index=[0]) if at is None else read_points(at)
-        new = self.design.at(table)
-        return table[names], new
+        one_row_without_covariates = pd.DataFrame(index=[0])
+        table = one_row_without_covariates if at is None else read_points(at)
+        predictors = self.design.at(table)
+        return Places(table[names], predictors)
 
     def observed(self) -> Observed:
         """Return the maxima or the peaks with their fitted reduced variates, in the order of those."""
@@ -171,9 +202,9 @@ class ExtremesModel(Model):
 
     def _levels(self, new: Predictors, periods: Array, params: Array) -> Array:
         """Take rows of parameters to rows of levels, with the periods running fastest."""
-        location, log_scale, shape = (each[:, :, None] for each in self.distribution(params, new))
+        location, log_scale, shape = self.distribution(params, new)
         reduced = self.reduced_levels(params, new, periods)
-        levels = from_gumbel(location, log_scale, shape, reduced)
+        levels = from_gumbel(location[:, :, None], log_scale[:, :, None], shape[:, :, None], reduced)
         return self.with_unknown_levels(levels, reduced).reshape(len(params), -1)
 
     def with_unknown_levels(self, levels: Array, reduced: Array) -> Array:
@@ -201,7 +232,7 @@ def read_periods(periods: Any, frequency: float = 1.0) -> Array:
     """Read the argument `periods`. `frequency` is how many maxima or peaks there are in a period of 1."""
     periods = np.atleast_1d(np.asarray(periods, dtype=np.float64))
     is_usable = np.isfinite(periods) & (periods * frequency > 1)
-    if periods.ndim == 1 and len(periods) and is_usable.all():
+    if periods.ndim == 1 and len(periods) > 0 and is_usable.all():
         return periods
     rule = f"periods must be one or more finite numbers above {1 / frequency:.4g}"
     if frequency != 1:
@@ -227,11 +258,11 @@ class GEVModel(RegressionModel, ExtremesModel):
         title = "Gumbel model" if shape == 0 else "GEV model"
         super().__init__(family, label_with_shape(label, shape), design, title)
         self.fixed = {"fixed shape": shape}
-        _, _, fitted_shapes = self.fitted_distribution()
-        warn_of_irregularity(design.response.values, fitted_shapes)
+        warn_of_irregularity(design.response.values, self.fitted_distribution().shape)
 
-    def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
-        return self.predictors(params, new)
+    def distribution(self, params: Array, new: Predictors | None = None) -> Distribution:
+        location, log_scale, shape = self.predictors(params, new)
+        return Distribution(location, log_scale, shape)
 
     def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
         return gumbel_levels(periods)

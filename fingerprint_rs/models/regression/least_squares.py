@@ -32,10 +32,10 @@ from ..sample import ChosenRows, Sample
 from ..simulation import Decomposition, Simulator, with_noise
 from .model import by_row_weights
 
-# Places among the parameters.
+# The places of the coefficients and of sigma among the parameters.
 _COEFFICIENTS = slice(None, -1)
 _SIGMA = -1
-# Places among the columns [Q r].
+# The places of Q and of r among the columns [Q r].
 _Q = slice(None, -1)
 _R = -1
 
@@ -49,11 +49,20 @@ _FOR_A_PAIR_IN_A_SOLUTION = 200
 _FOR_A_BATCH = 1e5
 
 
+class _CrossProducts(NamedTuple):
+    """All that least squares needs to know of a batch's resamples."""
+
+    products: Array
+    """Each resample's matrix of the cross-products of [Q r]."""
+    n_rows: Array
+    """Each resample's number of rows."""
+
+
 class _Solution(NamedTuple):
     """The fits of a batch, with a row for each resample."""
 
     params: Array
-    """NaN for a coefficient that the resample does not determine, and for a sigma with no degrees of freedom."""
+    """The fitted parameters. An undetermined coefficient is NaN, as is a sigma with no degrees of freedom."""
     inverses: Array
     """The pseudo-inverse of Q'Q."""
 
@@ -63,9 +72,9 @@ class _WeightsProblem:
     """The refits of a linear regression to batches of weights over the units, which are rows or clusters."""
 
     columns: Array
-    """[Q r], with a row for each of the data's."""
+    """The columns [Q r], with a row for each row of the data."""
     basis: Array
-    """It takes coefficients on Q to the user's."""
+    """The matrix that takes coefficients on Q to the user's coefficients."""
     sample: Sample
     estimate: Array
 
@@ -90,7 +99,7 @@ class _WeightsProblem:
         by_pair = [self.sample.unit_sums(left * right) for left, right in pairs]
         return np.array(by_pair).T
 
-    def cross_products(self, batch: Array) -> tuple[Array, Array]:
+    def cross_products(self, batch: Array) -> _CrossProducts:
         """Return each resample's matrix of the cross-products of [Q r], and its number of rows."""
         row_weights = self.sample.row_weights(batch)
         width = self.columns.shape[1]
@@ -98,7 +107,7 @@ class _WeightsProblem:
             products = np.array([(self.columns.T * weights) @ self.columns for weights in row_weights])
         else:
             products = (batch @ self._unit_products).reshape(-1, width, width)
-        return products, row_weights.sum(axis=1)
+        return _CrossProducts(products, n_rows=row_weights.sum(axis=1))
 
     def _solve(self, batch: Array) -> _Solution:
         """Solve each resample's normal equations, in the directions that its design spans."""
@@ -108,14 +117,16 @@ class _WeightsProblem:
         r_r = products[:, _R, _R]
         eigenvalues, eigenvectors = np.linalg.eigh(q_q)
         is_spanned = eigenvalues > tol.CANCELLED * eigenvalues.max(axis=1, keepdims=True)
-        divisors = np.where(is_spanned, eigenvalues, np.inf)  # Dividing by infinity leaves a direction out.
-        inverses = (eigenvectors / divisors[:, None]) @ eigenvectors.transpose(0, 2, 1)
+        scaled_vectors = np.zeros_like(eigenvectors)
+        np.divide(eigenvectors, eigenvalues[:, None], out=scaled_vectors, where=is_spanned[:, None])
+        inverses = scaled_vectors @ eigenvectors.transpose(0, 2, 1)
         steps = (inverses @ q_r[:, :, None]).squeeze(axis=2)
 
         residual_squares = r_r - np.sum(steps * q_r, axis=1)
         freedom = n_rows - is_spanned.sum(axis=1)
-        freedom_or_nan = np.where(freedom > 0, freedom, np.nan)
-        sigma = np.sqrt(np.maximum(residual_squares, 0) / freedom_or_nan)
+        variances = np.full(len(batch), np.nan)
+        np.divide(np.maximum(residual_squares, 0), freedom, out=variances, where=freedom > 0)
+        sigma = np.sqrt(variances)
 
         # A coefficient is undetermined if it moves along a direction that is not spanned.
         free_directions = np.where(is_spanned[:, None], 0, eigenvectors)
@@ -135,10 +146,12 @@ class _WeightsProblem:
     def logliks(self, batch: Array, params: Array) -> Array:
         """Return each resample's log-likelihood at its row of parameters, up to a constant.
 
-        Sigma is first put on the scale of maximum likelihood, so that a refit has the highest value.
+        Sigma is first put on the scale of maximum likelihood, so that a refit has the highest value. A coefficient
+        that is NaN keeps its original estimate.
         """
         products, n_rows = self.cross_products(batch)
-        sigma = params[:, _SIGMA] * np.sqrt(1 - len(self.basis) / n_rows)
+        n_coefficients = len(self.basis)
+        sigma = params[:, _SIGMA] * np.sqrt(1 - n_coefficients / n_rows)
         changes = np.nan_to_num(params - self.estimate)[:, _COEFFICIENTS]
         steps = np.linalg.solve(self.basis, changes.T).T
         to_residuals = np.column_stack([-steps, np.ones(len(steps))])  # The residuals are r - Q step.
@@ -172,8 +185,9 @@ class _ResponsesProblem(_WeightsProblem):
     fitted: Array
     """The original fit's mean of each row."""
     root_weights: Array
+    """The square root of each row's prior weight."""
 
-    def cross_products(self, batch: Array) -> tuple[Array, Array]:
+    def cross_products(self, batch: Array) -> _CrossProducts:
         """Return the cross-products and numbers of rows, where r is a resample's residuals from the original fit."""
         residuals = (batch - self.fitted) * self.root_weights
         q_r = residuals @ self.columns[:, _Q]
@@ -182,7 +196,8 @@ class _ResponsesProblem(_WeightsProblem):
         products[:, _Q, _R] = q_r
         products[:, _R, _Q] = q_r
         products[:, _R, _R] = np.sum(residuals**2, axis=1)
-        return products, np.full(len(batch), float(len(self.root_weights)))
+        n_rows = len(self.root_weights)
+        return _CrossProducts(products, n_rows=np.full(len(batch), float(n_rows)))
 
     def fingerprinter(self, order: int | None) -> Unavailable:
         return AS_DEAR_AS_A_REFIT
@@ -192,6 +207,13 @@ class LeastSquaresModel(Model):
     """A fitted linear regression. Its sigma has the residual degrees of freedom, and its `loglik` is the maximum."""
 
     problem: _WeightsProblem
+    design: Design
+    kept: list[int]
+    """The places of the design's columns that do not depend on earlier ones."""
+    x: Array
+    """The design, with only the columns that are kept."""
+    root_weights: Array
+    """The square root of each row's prior weight."""
 
     @one_blas_thread()
     def __init__(self, label: str, design: Design) -> None:
@@ -200,7 +222,10 @@ class LeastSquaresModel(Model):
         n_rows = len(response.values)
         fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
         if (response.weights == 0).any() or len(names) == 0 or len(names) >= n_rows:
-            raise ValueError("Least squares needs a coefficient, more rows than coefficients, and weights above 0.")
+            raise ValueError(
+                "Least squares needs a coefficient, more rows than coefficients, and weights above 0. Change the "
+                "formula, or leave out the rows of weight 0."
+            )
         self.design = design
         self.kept = fixed.kept
         self.x = predictors.fixed[:, fixed.kept]
@@ -222,16 +247,15 @@ class LeastSquaresModel(Model):
 
     @property
     def residual_spreads(self) -> list[int]:
-        """The place of sigma, which follows the coefficients."""
+        """The places of the parameters of the residuals' spread. The only one is sigma, after the coefficients."""
         return [len(self.kept)]
 
     @property
     def bounds(self) -> Array:
-        """(lower, upper) x parameters. Only sigma has a bound."""
-        bounds = super().bounds
-        lower, _ = bounds  # These are views of its rows.
+        """The bounds, as (lower, upper) x parameters. Only sigma has one."""
+        lower, upper = super().bounds
         lower[_SIGMA] = 0
-        return bounds
+        return np.array([lower, upper])
 
     def with_columns(self, x: Array, names: list[str]) -> Model:
         """Fit the same response on another design."""

@@ -12,7 +12,7 @@ from ...core import Array, Mask, tolerances as tol
 from .standardised import Standardised
 
 _MOST_CELLS = 10**6  # Parameters are taken in blocks that need about so many products, to bound the memory used.
-_DECIMALS = 9  # Rows of a standardised design count as the same if they agree to this many.
+_DECIMALS = 9  # Rows of a standardised design count as the same if they agree to this many decimals.
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,9 @@ class BoundedPredictor:
     """A predictor that the family keeps above a bound in every row."""
 
     is_coefficient: Mask
-    """Which of the user's parameters are its coefficients."""
+    """A mask of the user's parameters that are the predictor's coefficients."""
     design: Array
-    """Those coefficients x the distinct rows of its design."""
+    """The predictor's design, as its coefficients x the distinct rows."""
     bound: float
 
     def margins(self, params: Array) -> Array:
@@ -60,8 +60,10 @@ def bounded_predictors(data: Standardised) -> list[BoundedPredictor]:
         if not is_coefficient.any():
             continue
         columns = data.sums.columns[is_coefficient].round(_DECIMALS)  # Coefficients x rows of data.
-        varies = np.ptp(columns, axis=1).any()
-        distinct = np.unique(columns, axis=1) if varies else columns[:, :1]  # If all are alike, the first will do.
+        if np.ptp(columns, axis=1).any():
+            distinct = np.unique(columns, axis=1)
+        else:  # All rows of data are alike, so there is no need to sort them.
+            distinct = columns.max(axis=1, keepdims=True)
         to_kernel = data.inverse[is_coefficient][:, is_coefficient]
         predictors.append(BoundedPredictor(is_coefficient, to_kernel.T @ distinct, bound))
     return predictors

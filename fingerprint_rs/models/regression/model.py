@@ -9,8 +9,7 @@ then has no coefficients. Where a parameter is best at infinity, a large number 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -62,6 +61,10 @@ class RegressionModel(Model):
     """A regression that has been fitted by maximum likelihood. Its parameters come predictor by predictor."""
 
     problem: RegressionProblem
+    family: Family
+    design: Design
+    bases: list[Basis]
+    """For each predictor, the basis that makes the columns of its design orthogonal."""
 
     def __init__(self, family: Family, label: str, design: Design, title: str | None = None) -> None:
         self.family = family
@@ -71,9 +74,14 @@ class RegressionModel(Model):
         sample = design.sample()
         response = design.response
         with one_blas_thread():
-            self.bases, names = _bases_and_names(family, design.predictors)
+            columns = _independent_columns(family, design.predictors)
+            self.bases = columns.bases
+            names = columns.param_names
             if len(response.values) <= len(names):
-                raise ValueError(f"{len(response.values)} rows are too few for a model with {len(names)} parameters.")
+                raise ValueError(
+                    f"{len(response.values)} rows are too few for a model with {len(names)} parameters. Use fewer "
+                    "terms, or more rows."
+                )
             response.check(family)
             data = Standardised.of(family, response, self.bases, design.predictors)
             self.problem = fit_rows(data, sample, response)
@@ -123,13 +131,12 @@ class RegressionModel(Model):
 
     @property
     def bounds(self) -> Array:
-        """(lower, upper) x parameters. Only a predictor that is a constant has a bound that can be told here."""
-        bounds = super().bounds
-        lower, _ = bounds  # These are views of its rows.
+        """The bounds, as (lower, upper) x parameters. Only a constant predictor's bound is one on a parameter."""
+        lower, upper = super().bounds
         lower[self.problem.data.logged] = 0  # Such a parameter is the exponential of its predictor.
         for name, least in self.family.lower.items():
             lower[self.params.index == name] = least
-        return bounds
+        return np.array([lower, upper])
 
     def fixed_terms(self) -> FixedTerms:
         return self.design.fixed_terms()
@@ -144,10 +151,10 @@ class RegressionModel(Model):
     def data_problem(self, data: Function) -> Problem:
         """Return the problem of refitting our responses to the covariates that `data` gives for each resample."""
         self.design.recode(self.sample.data.head(1))  # It raises now, if the formulas cannot be applied to a table.
-        standardise = partial(Standardised.of, self.family, self.design.response, self.bases)
 
         def build(resample: Array) -> Standardised:
-            return standardise(self.design.recode(data(resample)))
+            predictors = self.design.recode(data(resample))
+            return Standardised.of(self.family, self.design.response, self.bases, predictors)
 
         return RebuiltProblem(self.problem, build)
 
@@ -185,19 +192,28 @@ class RegressionModel(Model):
     def contents(self) -> list[Any]:
         """List the arrays that change if the data does, and the value of any predictor that is held."""
         predictors = self.design.predictors
-        y, weights = self.observations()
+        y = self.design.response.values
+        weights = self.design.response.weights
         designs = [x for x, _ in predictors.matrices]
         prior = weights if (weights != 1).any() else None
         held = None if self.family.held is None else [self.family.held]
         return [y, *designs, predictors.offset, self.sample.clusters, prior, held]
 
 
-def _bases_and_names(family: Family, predictors: Predictors) -> tuple[list[Basis], list[str]]:
+class _IndependentColumns(NamedTuple):
+    """The columns of a regression's designs that get a parameter."""
+
+    bases: list[Basis]
+    """An orthogonal basis for each predictor's design."""
+    param_names: list[str]
+
+
+def _independent_columns(family: Family, predictors: Predictors) -> _IndependentColumns:
     """Return an orthogonal basis for each predictor's design, and the names of all the parameters."""
     matrices = predictors.matrices
     if family.held is not None:  # The last predictor then has no columns.
-        last_x, _ = matrices[LAST_PREDICTOR]
-        no_columns = last_x[:, :0]
+        n_rows = len(predictors.offset)
+        no_columns = np.empty((n_rows, 0))
         matrices[LAST_PREDICTOR] = NamedMatrix(no_columns, names=[])
     bases = []
     names = []
@@ -205,7 +221,7 @@ def _bases_and_names(family: Family, predictors: Predictors) -> tuple[list[Basis
         basis, kept_names = full_rank_basis(x, column_names)
         bases.append(basis)
         names += _coefficient_names(family, role, kept_names)
-    return bases, names
+    return _IndependentColumns(bases, names)
 
 
 def _coefficient_names(family: Family, role: int, column_names: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ the original ones.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -20,29 +20,45 @@ from ...core import Array, Indices, Mask, dense, one_blas_thread, tolerances as 
 from ...formula.frame import INTERCEPT
 from ..conditioning import Basis, orthogonalise
 from ..curves import linear_predictor
-from ..design import Predictors
+from ..design import NamedMatrix, Predictors
 from ..free_directions import infinite_signs, null_space
 
 RATE = -1
 """The place of the rate, both among the parameters of the occurrence and among all those of a threshold model."""
 _COEFFICIENTS = slice(None, RATE)
-_INTERCEPT_PLACE = 0  # Among the coefficients, on either kind of columns.
+_INTERCEPT_PLACE = 0  # The intercept is the first coefficient, on either kind of columns.
+_AFTER_INTERCEPT = slice(1, None)
 
-_MOST_STEPS = 200
-_SAFE_CHANGE = 1.0  # In a logit. A Newton step that changes none by more always raises the likelihood.
-_NO_INFORMATION = 1e-13  # As a share of the greatest: what rounding leaves in a direction that no row informs.
+_MOST_STEPS = 200  # Newton's method gives up after so many steps, which is far more than reaching a limit takes.
+_SAFE_CHANGE = 1.0  # A Newton step that changes no logit by more than this always raises the likelihood.
+_NO_INFORMATION = 1e-13  # Rounding leaves this share of the greatest information in a direction that no row informs.
 _AT_A_LIMIT = 18.0  # Newton's method takes a logit past this where its optimum is infinite, as in a season of no peaks.
+
+
+class Patterns(NamedTuple):
+    """The distinct rows of some data's covariates."""
+
+    x: Array
+    """The design, as patterns x orthogonal columns."""
+    of_row: Indices
+    """The number of each row's pattern."""
+
+    def tally(self, peaks: Mask) -> "Tally":
+        """Count the peaks and the rows of each pattern, as a batch of one resample."""
+        n_peaks = dense(np.bincount(self.of_row, weights=peaks))
+        n_rows = dense(np.bincount(self.of_row))
+        return Tally(self.x, n_peaks[None], n_rows[None])
 
 
 class Tally(NamedTuple):
     """The peaks and the rows of some resamples, counted for each pattern of covariates."""
 
     x: Array
-    """Patterns x orthogonal columns."""
+    """The design, as patterns x orthogonal columns."""
     peaks: Array
-    """Resamples x patterns."""
+    """The numbers of peaks, as resamples x patterns."""
     rows: Array
-    """Resamples x patterns."""
+    """The numbers of rows, as resamples x patterns."""
 
     @property
     def rates(self) -> Array:
@@ -60,15 +76,8 @@ class Occurrence(ABC):
     """Whether every row has the same chance of being a peak, whatever its covariates."""
 
     @abstractmethod
-    def patterns(self, predictors: Predictors) -> tuple[Array, Indices]:
-        """Return some data's patterns x orthogonal columns, and the number of each row's pattern."""
-
-    def tally(self, predictors: Predictors, peaks: Mask) -> Tally:
-        """Count one data set, as a batch of one resample."""
-        x, pattern_of_row = self.patterns(predictors)
-        n_peaks = dense(np.bincount(pattern_of_row, weights=peaks))
-        n_rows = dense(np.bincount(pattern_of_row))
-        return Tally(x, n_peaks[None], n_rows[None])
+    def patterns(self, predictors: Predictors) -> Patterns:
+        """Find the patterns of some data."""
 
     @abstractmethod
     def chances(self, params: Array, new: Predictors) -> Array:
@@ -76,7 +85,7 @@ class Occurrence(ABC):
 
     @abstractmethod
     def fit(self, tally: Tally) -> Array:
-        """Return resamples x parameters. A coefficient that a resample's rows do not determine is NaN."""
+        """Return the fits, as resamples x parameters. A coefficient that a resample's rows do not determine is NaN."""
 
     def shown(self, params: Array) -> Array:
         """Replace each stand-in by what it stands for, in rows of parameters that end with ours."""
@@ -84,7 +93,7 @@ class Occurrence(ABC):
 
     @abstractmethod
     def covariances(self, tally: Tally, params: Array) -> Array:
-        """Return resamples x parameters x parameters."""
+        """Return the covariances of the estimates, as resamples x parameters x parameters."""
 
 
 class ConstantRate(Occurrence):
@@ -96,8 +105,9 @@ class ConstantRate(Occurrence):
     def of(cls, peaks: Mask) -> "ConstantRate":
         return cls(["rate"], np.array([peaks.mean()]))
 
-    def patterns(self, predictors: Predictors) -> tuple[Array, Indices]:
-        return np.empty((1, 0)), np.zeros(len(predictors.offset), dtype=np.intp)
+    def patterns(self, predictors: Predictors) -> Patterns:
+        n_rows = len(predictors.offset)
+        return Patterns(x=np.empty((1, 0)), of_row=np.zeros(n_rows, dtype=np.intp))
 
     def chances(self, params: Array, new: Predictors) -> Array:
         return params[:, RATE, None]
@@ -117,7 +127,7 @@ class RateRegression(Occurrence):
     """The logit of a row's chance of being a peak is linear in all the covariates of the model's formulas."""
 
     basis: Basis
-    """It makes the covariates' columns orthogonal. The first is the intercept."""
+    """The basis that makes the covariates' columns orthogonal. The first column is the intercept."""
     x: Array
     """The original data's patterns x orthogonal columns."""
 
@@ -128,46 +138,29 @@ class RateRegression(Occurrence):
         columns, column_names = _covariates(predictors)
         basis = orthogonalise(columns)
         names = [f"logit_rate_{column_names[column]}" for column in basis.kept] + ["rate"]
-        start = np.zeros(len(names))
+        start = np.zeros(len(basis.kept))
         start[_INTERCEPT_PLACE] = np.log(peaks.sum() / np.sum(~peaks))
-        unfitted = cls(names, start, basis, x=np.empty((0, len(basis.kept))))
-        tally = unfitted.tally(predictors, peaks)
-        (estimate,) = unfitted.fit(tally)
-        return replace(unfitted, estimate=estimate, x=tally.x)
+        patterns = _find_patterns(columns, basis)
+        (estimate,) = _fit_tally(patterns.tally(peaks), basis.to_original, start)
+        return cls(names, estimate, basis, patterns.x)
 
-    def patterns(self, predictors: Predictors) -> tuple[Array, Indices]:
-        """Number the distinct rows of the covariates, by splitting the rows on one column after another."""
-        columns, _ = _covariates(predictors)
-        pattern_of_row = np.zeros(len(columns), dtype=np.intp)
-        _, *after_intercept = self.basis.kept
-        for column in after_intercept:
-            codes, distinct = pd.factorize(columns[:, column])
-            pattern_of_row, _ = pd.factorize(pattern_of_row * len(distinct) + codes)
-        _, first_rows = np.unique(pattern_of_row, return_index=True)
-        return np.asfortranarray(self.basis(columns[first_rows])), pattern_of_row
+    def patterns(self, predictors: Predictors) -> Patterns:
+        return _find_patterns(_covariates(predictors).matrix, self.basis)
 
     def chances(self, params: Array, new: Predictors) -> Array:
-        columns, _ = _covariates(new)
+        columns = _covariates(new).matrix
         return _inverse_logit(linear_predictor(params[:, _COEFFICIENTS], columns[:, self.basis.kept]))
 
     def fit(self, tally: Tally) -> Array:
         """Maximise each resample's likelihood, from our estimate. A coefficient that it does not determine is NaN."""
-        to_original = self.basis.to_original
-        start = dense(np.linalg.solve(to_original, self.estimate[_COEFFICIENTS]))
-        coefficients = np.empty((len(tally.peaks), len(start)))
-        for resample, (peaks, rows) in enumerate(zip(tally.peaks, tally.rows, strict=True)):
-            coefficients[resample] = to_original @ _maximise(tally.x, dense(peaks), dense(rows), start)
-            is_present = rows > 0
-            if not is_present.all():
-                is_undetermined = _undetermined(tally.x[is_present], to_original)
-                coefficients[resample, is_undetermined] = np.nan
-        return np.column_stack([coefficients, tally.rates])
+        return _fit_tally(tally, self.basis.to_original, self.estimate[_COEFFICIENTS])
 
     def shown(self, params: Array) -> Array:
         """Replace each stand-in by plus or minus infinity, or by NaN if it could be any number at the limit."""
-        places = slice(-len(self.names), RATE)  # Those of our coefficients, counted from the end.
+        places = slice(-len(self.names), RATE)  # The places of our coefficients, counted from the end.
         coefficients = self._on_orthogonal_columns(params[:, places])
-        logit_bounds = np.abs(coefficients) @ np.abs(self.x).max(axis=0)  # They are quick, and clear most resamples.
+        # A bound on the size of each resample's logits is quick to compute, and shows that most have no stand-in.
+        logit_bounds = np.abs(coefficients) @ np.abs(self.x).max(axis=0)
         shown = params.copy()
         for resample in np.flatnonzero(logit_bounds > _AT_A_LIMIT):
             logits = self.x @ coefficients[resample]
@@ -177,7 +170,10 @@ class RateRegression(Occurrence):
                 free = null_space(self.x[~far])
                 outwards = (np.sign(logits[far, None]) * self.x[far]) @ free
                 pulls = _pulls(self.basis.to_original, free)
-                shown[resample, places] += infinite_signs(outwards, pulls)  # It is 0 for one that stays finite.
+                limits = infinite_signs(outwards, pulls)  # The entry is 0 for a coefficient that stays finite.
+                fitted = params[resample, places]
+                is_stand_in = (limits != 0) & ~np.isnan(fitted)
+                shown[resample, places] = np.where(is_stand_in, limits, fitted)
         return shown
 
     def covariances(self, tally: Tally, params: Array) -> Array:
@@ -200,14 +196,38 @@ class RateRegression(Occurrence):
         return np.asarray(np.nan_to_num(coefficients) @ np.linalg.inv(self.basis.to_original).T)
 
 
-def _covariates(predictors: Predictors) -> tuple[Array, list[str]]:
+def _find_patterns(columns: Array, basis: Basis) -> Patterns:
+    """Number the distinct rows of the covariates' `columns`, by splitting the rows on one column after another."""
+    pattern_of_row = np.zeros(len(columns), dtype=np.intp)
+    for column in basis.kept[_AFTER_INTERCEPT]:
+        codes, distinct = pd.factorize(columns[:, column])
+        pair_codes = pattern_of_row * len(distinct) + codes  # Each pair of a pattern and a value has its own code.
+        pattern_of_row, _ = pd.factorize(pair_codes)
+    _, first_rows = np.unique(pattern_of_row, return_index=True)
+    return Patterns(np.asfortranarray(basis(columns[first_rows])), pattern_of_row)
+
+
+def _fit_tally(tally: Tally, to_original: Array, user_start: Array) -> Array:
+    """Fit each resample from these user's coefficients, and return its coefficients followed by its rate."""
+    start = dense(np.linalg.solve(to_original, user_start))
+    coefficients = np.empty((len(tally.peaks), len(start)))
+    for resample, (peaks, rows) in enumerate(zip(tally.peaks, tally.rows, strict=True)):
+        coefficients[resample] = to_original @ _maximise(tally.x, dense(peaks), dense(rows), start)
+        is_present = rows > 0
+        if not is_present.all():
+            is_undetermined = _undetermined(tally.x[is_present], to_original)
+            coefficients[resample, is_undetermined] = np.nan
+    return np.column_stack([coefficients, tally.rates])
+
+
+def _covariates(predictors: Predictors) -> NamedMatrix:
     """Return an intercept, the columns of every formula and the offset, with their names. Some may repeat others."""
     columns = [np.ones(len(predictors.offset))]
     names = [INTERCEPT]
     for x, column_names in predictors.matrices:
         columns.append(x)
         names += column_names
-    return np.column_stack([*columns, predictors.offset]), [*names, "offset"]
+    return NamedMatrix(np.column_stack([*columns, predictors.offset]), [*names, "offset"])
 
 
 def _weighted_products(x: Array, weights: Array) -> Array:
@@ -216,6 +236,7 @@ def _weighted_products(x: Array, weights: Array) -> Array:
 
 
 def _pseudo_inverse(information: Array) -> Array:
+    """Invert an information matrix, in the directions that some row informs."""
     return np.asarray(np.linalg.pinv(information, _NO_INFORMATION, hermitian=True))
 
 

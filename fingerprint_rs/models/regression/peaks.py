@@ -32,10 +32,10 @@ from ..sample import ChosenRows
 from ..scales import VarianceComponents
 from ..series import refuse_missing_codes
 from ..simulation import Simulator
-from .extremes import ExtremesModel, label_with_shape, warn_of_irregularity
+from .extremes import Distribution, ExtremesModel, label_with_shape, warn_of_irregularity
 from .model import RegressionModel, by_row_weights, by_rows
-from .occurrence import RATE, ConstantRate, Occurrence, RateRegression, Tally
-from .problem import ResponseProblem
+from .occurrence import RATE, ConstantRate, Occurrence, Patterns, RateRegression, Tally
+from .problem import ResponseProblem, ResponsesAndWeights
 from .rates import WithRate
 from .record import Record, read_positive
 from .threshold import Threshold, check_design, check_peaks, warn_of_rounding
@@ -45,9 +45,9 @@ from .threshold import Threshold, check_design, check_peaks, warn_of_rounding
 class _ExcessProblem(ResponseProblem):
     """The refits of the sizes to batches that hold each row's excess. The units are rows, with prior weights of 1."""
 
-    def read(self, batch: Array) -> tuple[Array, Array]:
+    def read(self, batch: Array) -> ResponsesAndWeights:
         """Return the excesses as the responses, with a weight of 1 for each peak and 0 for each other row."""
-        return batch, (batch > 0).astype(np.float64)
+        return ResponsesAndWeights(responses=batch, weights=(batch > 0).astype(np.float64))
 
 
 def _sums_by_unit_and_pattern(values: Array, unit_of_row: Indices, pattern_of_row: Indices) -> Any:
@@ -77,11 +77,11 @@ def _tally_excesses(x: Array, has_pattern: Any, batch: Array) -> Iterator[Tally]
     yield Tally(x, peaks, rows)
 
 
-def _as_held(params: Array) -> tuple[Array, Array]:
+def _stand_ins_twice(params: Array) -> tuple[Array, Array]:
     """Return the parameters twice, as two finite points on the way to a limit at which some are infinite.
 
     A statistic that is undefined at a limit is computed at two such points, and is accepted if they agree. So where
-    infinite coefficients of the occurrence cancel in it, it has its value at the large numbers that are held for them.
+    infinite coefficients of the occurrence cancel in it, it has its value at the large numbers that stand in for them.
     """
     return params, params
 
@@ -95,6 +95,15 @@ class PeaksModel(ExtremesModel):
 
     problem: WithRate
     occurrence: Occurrence
+    sizes: RegressionModel
+    """The generalised Pareto regression of the excesses."""
+    threshold: Threshold
+    record: Record
+    peaks: Mask
+    """A mask of the rows that are peaks."""
+    _patterns: Patterns
+    _rate_may_vary: bool
+    """Whether the model has covariates, and the user lets the rate depend on them."""
     observed_name = "peaks"
     reduced_name = "standard exponential"
     lacking = MappingProxyType(
@@ -132,10 +141,10 @@ class PeaksModel(ExtremesModel):
         self._rate_may_vary = not (constant_rate or self.is_stationary)
         if self._rate_may_vary and not self.record.has_peaks_alone:
             self.occurrence = RateRegression.of(design.predictors, self.peaks)
-            self.components = VarianceComponents(limits=self.occurrence.shown, approaches=_as_held)
+            self.components = VarianceComponents(limits=self.occurrence.shown, approaches=_stand_ins_twice)
         else:
             self.occurrence = ConstantRate.of(self.peaks)
-        self._patterns, self._pattern_of_row = self.occurrence.patterns(design.predictors)
+        self._patterns = self.occurrence.patterns(design.predictors)
         self.problem = self._with_rate(self.sizes.problem, self.sizes.sample.clusters)
 
         self.fixed = {
@@ -145,10 +154,10 @@ class PeaksModel(ExtremesModel):
             "record length": years,
             "model of the rate": self.occurrence.names,
         }
-        (shown,) = self.occurrence.shown(self.problem.estimate[None])  # It has any infinities in place.
-        params = pd.Series(shown, [*self.sizes.params.index, *self.occurrence.names])
+        (with_infinities,) = self.occurrence.shown(self.problem.estimate[None])
+        params = pd.Series(with_infinities, [*self.sizes.params.index, *self.occurrence.names])
         super().__init__(self._title(label), self.sizes.sample, params, self.sizes.loglik)
-        self._warn_of_doubts(excesses[self.peaks])
+        self._warn_if_misleading(excesses[self.peaks])
 
     def _title(self, label: str) -> str:
         """Describe the model in one line, with its peaks and how they were chosen."""
@@ -161,32 +170,41 @@ class PeaksModel(ExtremesModel):
             title += ", at one rate"
         return title
 
-    def _warn_of_doubts(self, peak_excesses: Array) -> None:
+    def _warn_if_misleading(self, peak_excesses: Array) -> None:
         """Warn of whatever may make the fit mislead: dropped rows, rounding, ties or an irregular shape."""
-        if self.record.has_peaks_alone and self.record.years is None and self.sample.n_dropped:
+        if self.record.has_peaks_alone and self.record.years is None and self.sample.n_dropped > 0:
             warn(
                 f"Most complete rows are peaks, and {self.sample.n_dropped:,} incomplete ones were dropped. If those "
                 "are the calm ones, the rate is too high. Return levels need record_years."
             )
         warn_of_rounding(self.design.response.values, self.threshold, peak_excesses)
-        _, _, shapes = self.fitted_distribution()
-        warn_of_irregularity(peak_excesses, shapes)
+        warn_of_irregularity(peak_excesses, self.fitted_distribution().shape)
 
     def _with_rate(self, sizes: Problem, clusters: Indices | None) -> WithRate:
         """Add the occurrence to a problem of the sizes, whose weights are over these clusters or else over the rows."""
         n_rows = len(self.peaks)
         unit_of_row = np.arange(n_rows) if clusters is None else clusters
-        peaks = _sums_by_unit_and_pattern(self.peaks.astype(np.float64), unit_of_row, self._pattern_of_row)
-        rows = _sums_by_unit_and_pattern(np.ones(n_rows), unit_of_row, self._pattern_of_row)
-        return WithRate(sizes, self.occurrence, partial(_tally_weights, self._patterns, peaks, rows))
+        peaks = _sums_by_unit_and_pattern(self.peaks.astype(np.float64), unit_of_row, self._patterns.of_row)
+        rows = _sums_by_unit_and_pattern(np.ones(n_rows), unit_of_row, self._patterns.of_row)
+        return WithRate(sizes, self.occurrence, partial(_tally_weights, self._patterns.x, peaks, rows))
 
     @property
     def bounds(self) -> Array:
-        """(lower, upper) x parameters: those of the sizes, and 0 and 1 for the rate."""
+        """The bounds, as (lower, upper) x parameters. They are those of the sizes, and 0 and 1 for the rate."""
         bounds = super().bounds
-        bounds[:, : len(self.sizes.params)] = self.sizes.bounds
+        bounds[:, self._size_places] = self.sizes.bounds
         bounds[:, RATE] = [0, 1]
         return bounds
+
+    @property
+    def _size_places(self) -> slice:
+        """The places of the sizes' parameters, which come first."""
+        return slice(len(self.sizes.params))
+
+    @property
+    def _occurrence_places(self) -> slice:
+        """The places of the occurrence's parameters, which follow those of the sizes."""
+        return slice(len(self.sizes.params), None)
 
     def fixed_terms(self) -> FixedTerms:
         return self.design.fixed_terms()
@@ -215,9 +233,10 @@ class PeaksModel(ExtremesModel):
     @property
     def evidence(self) -> tuple[int, str]:
         """How many things the fit rests on, and their name: its peaks, or its units if those are fewer."""
-        by_units = super().evidence
-        by_peaks = (int(self.peaks.sum()), "peaks")
-        return min(by_units, by_peaks)  # The counts are compared first.
+        n_peaks = int(self.peaks.sum())
+        if len(self.units) < n_peaks:
+            return super().evidence
+        return n_peaks, "peaks"
 
     def rates(self, new: Predictors) -> Array:
         (chances,) = self._chances(self.estimate[None], new)
@@ -225,23 +244,24 @@ class PeaksModel(ExtremesModel):
 
     def _chances(self, params: Array, new: Predictors) -> Array:
         """Return the chance of being a peak, as rows of parameters x new rows, or with one column for all."""
-        return self.occurrence.chances(params[:, len(self.sizes.params) :], new)
+        return self.occurrence.chances(params[:, self._occurrence_places], new)
 
     def rows_per_year(self, argument: Any) -> float:
         """Read the argument `rows_per_year=`, and refuse it if the table cannot tell how often peaks come."""
         claimed = super().rows_per_year(argument)
-        n_rows = self.record.rows_per_year(claimed)
+        rows_in_a_year = self.record.rows_per_year(claimed)
         if self._rate_may_vary and self.record.has_peaks_alone:
             raise ValueError(
                 "A table of peaks alone does not tell how often they come at each value of the covariates. Fit the "
                 "whole series, or set constant_rate if they come equally often at all."
             )
-        return n_rows
+        return rows_in_a_year
 
-    def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
+    def distribution(self, params: Array, new: Predictors | None = None) -> Distribution:
         """Return the location, which is the threshold, the log scale and the shape."""
-        log_scale, shape = self.sizes.predictors(params[:, : len(self.sizes.params)], new)
-        return [np.broadcast_to(self.threshold.value, shape.shape), log_scale, shape]
+        log_scale, shape = self.sizes.predictors(params[:, self._size_places], new)
+        location = np.broadcast_to(self.threshold.value, log_scale.shape)
+        return Distribution(location, log_scale, shape)
 
     def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
         """Return the logarithm of the number of peaks that each period is expected to have."""
@@ -272,7 +292,7 @@ class PeaksModel(ExtremesModel):
                     predictors = self.design.predictors
                 else:
                     predictors = self.design.recode(data(resample))
-                yield self.occurrence.tally(predictors, self.peaks)
+                yield self.occurrence.patterns(predictors).tally(self.peaks)
 
         return WithRate(self.sizes.data_problem(data), self.occurrence, tallies)
 
@@ -282,8 +302,8 @@ class PeaksModel(ExtremesModel):
         ones = np.ones(self.n_obs)
         with_every_row = replace(fitted.data, sums=fitted.data.sums._replace(prior=ones))
         sizes = _ExcessProblem(with_every_row, fitted.sample, fitted.estimate, fitted.multistart)
-        has_pattern = _sums_by_unit_and_pattern(ones, np.arange(self.n_obs), self._pattern_of_row)
-        return WithRate(sizes, self.occurrence, partial(_tally_excesses, self._patterns, has_pattern))
+        has_pattern = _sums_by_unit_and_pattern(ones, np.arange(self.n_obs), self._patterns.of_row)
+        return WithRate(sizes, self.occurrence, partial(_tally_excesses, self._patterns.x, has_pattern))
 
     def read_responses(self, table: Array) -> Array:
         """Take rows that are each a series like the data's to their excesses, declustered as the data was."""
@@ -296,19 +316,19 @@ class PeaksModel(ExtremesModel):
         change in the rate moves each excess smoothly, which the calibrated interval needs.
         """
         params = np.atleast_2d(params)
-        log_scales, shapes = self.sizes.predictors(params[:, : len(self.sizes.params)])
+        log_scales, shapes = self.sizes.predictors(params[:, self._size_places])
         chances = np.minimum(self._chances(params, self.design.predictors), 1)
 
         def respond(uniforms: Array) -> Array:
             """Take resamples x rows of uniform numbers to excesses."""
-            peaks = np.nonzero(uniforms > 1 - chances)
+            peak_cells = np.nonzero(uniforms > 1 - chances)
 
             def at_peaks(values: Array) -> Array:
-                return np.broadcast_to(values, uniforms.shape)[peaks]
+                return np.broadcast_to(values, uniforms.shape)[peak_cells]
 
-            probabilities = 1 - (1 - uniforms[peaks]) / at_peaks(chances)
+            probabilities = 1 - (1 - uniforms[peak_cells]) / at_peaks(chances)
             excesses = np.zeros(uniforms.shape)
-            excesses[peaks] = GPD().simulate(probabilities, at_peaks(log_scales), at_peaks(shapes))
+            excesses[peak_cells] = GPD().simulate(probabilities, at_peaks(log_scales), at_peaks(shapes))
             return excesses
 
         return Simulator(self.n_obs, respond)

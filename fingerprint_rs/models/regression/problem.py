@@ -45,15 +45,15 @@ _FEW_ROWS = 100
 # The likelihood may rise again towards a bound, beyond which it is unbounded. Added to the objective there, this makes
 # any inner maximum the better one.
 _LAST_RESORT = 1e9
-_HIGHEST_ORDER = 3  # Of the derivatives in a fingerprint.
+_HIGHEST_ORDER = 3  # A fingerprint has derivatives of at most this order.
 _VALUES_PER_REFIT = 6  # A refit is declared to cost as much as this many values of the objective.
-_STEPS_PER_REFIT = 3  # Of Newton's method.
+_STEPS_PER_REFIT = 3  # A refit takes about so many steps of Newton's method.
 _NO_CURVATURE = 10 * tol.ROUNDING  # An eigenvalue of a Hessian below this share of the largest is rounding error.
 
-# Rough times, in nanoseconds.
+# Rough times of a refit's parts, in nanoseconds. A pair is two of the coefficients.
 _FOR_A_STEP = 2000
 _FOR_A_ROW_IN_A_STEP = 4
-_FOR_A_PAIR_IN_A_ROW = 0.05  # For each pair of coefficients.
+_FOR_A_PAIR_IN_A_ROW = 0.05
 _FOR_A_ROW_WITHOUT_WEIGHT = 2
 _FOR_BUILDING_A_DESIGN = 1e6
 
@@ -63,7 +63,16 @@ class _Inspection(NamedTuple):
 
     logliks: Array
     covariances: Array
-    """From the observed information."""
+    """The covariances of the parameters, from the observed information."""
+
+
+class ResponsesAndWeights(NamedTuple):
+    """A batch as the kernels take it. Each array has a row for each resample, or one row for all."""
+
+    responses: Array
+    """The standardised response of each row of the data."""
+    weights: Array
+    """The weight of each unit."""
 
 
 @dataclass(frozen=True)
@@ -76,17 +85,17 @@ class RegressionProblem:
     multistart: bool = False
     """Whether every resample is searched from all the family's starts."""
     stand_ins: StandIns | None = None
-    """Given if the family's likelihood may be best at infinity, and be finite there."""
+    """The stand-ins for infinite parameters, or None if the family's likelihood cannot be best at infinity."""
 
     @cached_property
     def optimum(self) -> Array:
         """The original fit's coefficients."""
-        return self.data.coefficients(self.estimate[None])[0]
+        return self.data.coefficients(self.estimate[None]).squeeze(axis=0)
 
     @cached_property
     def curvature(self) -> Array:
         """The Hessian of the original data's objective at its optimum, in the coefficients."""
-        each_row_once = np.ones(1)
+        each_row_once = np.ones(len(self.data.y))
         return self.data.derivatives(self.data.y, each_row_once, self.optimum).hessian
 
     @property
@@ -102,28 +111,13 @@ class RegressionProblem:
     def is_built_in(self) -> bool:
         return True
 
-    def read(self, batch: Array) -> tuple[Array, Array]:
-        """Return a batch's standardised responses, and its weights over the units. One of them is one row for all."""
-        return self.data.y[None], batch
+    def read(self, batch: Array) -> ResponsesAndWeights:
+        """Return a batch's standardised responses, and its weights over the units."""
+        return ResponsesAndWeights(responses=self.data.y[None], weights=batch)
 
     def descend(self, batch: Array, starts: Array) -> LocalOptima:
         """Search once from each row of coefficients. The batch has a resample for each, or one for all."""
-        clusters = self.sample.clusters
-        units = self.data.sums.units if clusters is None else clusters.astype(np.intp)
-        responses, weights = self.read(batch)
-        minima = self.data.minimise(units, responses, weights, starts)
-        on_bound = minima.outcomes == ON_BOUND
-        faults = all_ok(len(starts))
-        faults[minima.outcomes == GAVE_UP] = NO_FINITE_OPTIMUM
-        return LocalOptima(
-            points=minima.points,
-            values=np.where(on_bound, minima.values + _LAST_RESORT, minima.values),
-            remaining=minima.remaining,
-            on_bound=on_bound,
-            doubtful=on_bound.copy(),
-            faults=faults,
-            evaluations=minima.evaluations,
-        )
+        return _descend(self.data, self.sample, self.read(batch), starts)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Fit each resample from its row of parameters, and from further starts if its optimum is in doubt."""
@@ -165,9 +159,9 @@ class RegressionProblem:
         optima.evaluations[row] += objective.evaluations
         if limit is None:
             return
-        # This is NaN for a coefficient that the resample does not determine, and otherwise 0.
         (nan_if_absent,) = row_sums.absent(data.sums, dense(row_weights[None]), data.basis)
-        changes = self.stand_ins.of(limit) - data.origin + nan_if_absent
+        changes = self.stand_ins.of(limit) - data.origin
+        changes[np.isnan(nan_if_absent)] = np.nan  # The resample does not determine these coefficients.
         optima.put_limit(row, changes, limit.value, limit.is_infinite)
 
     @cached_property
@@ -198,7 +192,7 @@ class RegressionProblem:
 
     @cached_property
     def restarts(self) -> Restarts:
-        """Where to search again, as changes: from the family's starts after the first, or from its only one."""
+        """The changes from which to search again. They are the family's starts after the first, or its only one."""
         basis = self.data.basis
         covariance = np.linalg.pinv(self.curvature, hermitian=True)
         variances = np.sum(basis @ covariance * basis, axis=1)  # The diagonal of basis @ covariance @ basis.T.
@@ -255,7 +249,7 @@ class RegressionProblem:
         information = np.abs(np.sum(data.inverse * (self.curvature @ data.inverse), axis=0))
         slopes_of_params = np.where(data.logged, self.estimate, 1)  # An exponential is its own slope.
         spread = slopes_of_params / np.sqrt(information)
-        (first_start,) = data.params(data.starts[:1] @ data.basis.T)
+        (first_start,) = data.params(data.first_start[None] @ data.basis.T)
         return Surface(
             optimum=self.estimate,
             naive=first_start,
@@ -301,21 +295,22 @@ class RegressionProblem:
         hessians = np.empty((n_resamples, k, k))
         filled = np.where(np.isnan(params), self.estimate, params)
         for row, coefficients in enumerate(data.coefficients(filled)):
-            # The remainders are 0 for an array whose one row serves all resamples.
-            row_weights = self.sample.row_weights(weights[row % len(weights)])
-            derivatives = data.derivatives(responses[row % len(responses)], row_weights, coefficients)
-            # The density of the user's response is that of the standardised one over its unit.
-            values[row] = derivatives.value + np.sum(row_weights * data.sums.prior) * math.log(data.unit)
+            row_weights = self.sample.row_weights(_own_or_shared_row(weights, row))
+            derivatives = data.derivatives(_own_or_shared_row(responses, row), row_weights, coefficients)
+            # The density of the user's response is that of the standardised one over the divisor.
+            total_weight = np.sum(row_weights * data.sums.prior)
+            values[row] = derivatives.value + total_weight * math.log(data.divisor)
             hessians[row] = derivatives.hessian
 
         outside = ~np.isfinite(values)
         hessians[outside] = 0
         inverses = np.linalg.pinv(hessians, _NO_CURVATURE, hermitian=True)
-        jacobians = data.basis * np.where(data.logged, params, 1)[:, :, None]
+        slopes_of_params = np.where(data.logged, params, 1)  # An exponential is its own slope.
+        jacobians = data.basis * slopes_of_params[:, :, None]
         covariances = jacobians @ inverses @ jacobians.transpose(0, 2, 1)
         values[outside] = np.nan
         covariances[outside] = np.nan
-        return _Inspection(-values, covariances)
+        return _Inspection(logliks=-values, covariances=covariances)
 
     @cached_property
     def _bounded(self) -> list[BoundedPredictor]:
@@ -339,8 +334,9 @@ class ResponseProblem(RegressionProblem):
         to_weights = super().cost
         return replace(to_weights, nanoseconds=2 * to_weights.nanoseconds)
 
-    def read(self, batch: Array) -> tuple[Array, Array]:
-        return (batch - self.data.centre) / self.data.unit, np.ones((1, len(self.sample.units)))
+    def read(self, batch: Array) -> ResponsesAndWeights:
+        standardised = (batch - self.data.centre) / self.data.divisor
+        return ResponsesAndWeights(responses=standardised, weights=np.ones((1, len(self.sample.units))))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         return AS_DEAR_AS_A_REFIT
@@ -352,7 +348,7 @@ class RebuiltProblem(Wrapper):
 
     inner: RegressionProblem
     build: Callable[[Array], Standardised]
-    """It makes the regression that one row of a batch stands for."""
+    """The function that makes the regression that one row of a batch stands for."""
 
     @property
     def cost(self) -> Cost:
@@ -372,31 +368,55 @@ class RebuiltProblem(Wrapper):
         return AS_DEAR_AS_A_REFIT
 
 
-def fit_rows(data: Standardised, sample: Sample, response: Response, few: int = _FEW_ROWS) -> RegressionProblem:
+def _own_or_shared_row(array: Array, resample: int) -> Array:
+    """Return a resample's row of an array that has one for each resample, or one for all."""
+    if len(array) == 1:
+        return array.squeeze(axis=0)
+    return np.asarray(array[resample])
+
+
+def _descend(data: Standardised, sample: Sample, resamples: ResponsesAndWeights, starts: Array) -> LocalOptima:
+    """Search once from each row of coefficients. There is a resample for each, or one for all."""
+    units = data.sums.units if sample.clusters is None else sample.clusters.astype(np.intp)
+    minima = data.minimise(units, resamples.responses, resamples.weights, starts)
+    on_bound = minima.outcomes == ON_BOUND
+    faults = all_ok(len(starts))
+    faults[minima.outcomes == GAVE_UP] = NO_FINITE_OPTIMUM
+    return LocalOptima(
+        points=minima.points,
+        values=np.where(on_bound, minima.values + _LAST_RESORT, minima.values),
+        remaining=minima.remaining,
+        on_bound=on_bound,
+        doubtful=on_bound.copy(),
+        faults=faults,
+        evaluations=minima.evaluations,
+    )
+
+
+def fit_rows(data: Standardised, sample: Sample, response: Response, few_rows: int = _FEW_ROWS) -> RegressionProblem:
     """Fit the original data from each of the family's starts, and return the problem that has the best optimum.
 
-    Its refits use every start too, if there are fewer rows than `few`, or if the starts led to rival modes.
+    Its refits use every start too, if there are fewer rows than `few_rows`, or if the starts led to rival modes.
     """
-    unfitted = RegressionProblem(data, sample, estimate=np.empty(0))
-    optima = unfitted.descend(np.ones((1, len(sample.units))), data.starts)
+    original = ResponsesAndWeights(responses=data.y[None], weights=np.ones((1, len(sample.units))))
+    optima = _descend(data, sample, original, data.starts)
     if not optima.converged.any():
         if not has_scale_and_shape(data.family):
             _require_finite_start(data, response)
         raise ValueError(
             f"The {data.family.name} likelihood has no finite maximum on this data. That happens with very "
             "few rows, with ties at an end of the range, with a covariate that singles out some rows, or where a "
-            "parameter is best at its limit."
+            "parameter is best at its limit. Try a simpler model, or more rows."
         )
     values = np.where(optima.converged, optima.values, np.inf)
     best = values.argmin()
     has_rivals = bool(are_modes(values[best], values, data.n_weighted).any())
     (estimate,) = data.params(optima.points[[best]])
-    return replace(unfitted, estimate=estimate, multistart=data.n_weighted < few or has_rivals)
+    return RegressionProblem(data, sample, estimate, multistart=data.n_weighted < few_rows or has_rivals)
 
 
 def _require_finite_start(data: Standardised, response: Response) -> None:
     """Raise an error that names the rows with weight whose likelihood is not finite at the first start, if any."""
-    first_start, *_ = data.starts
-    (terms,) = evaluate_rows([data.objective.value], data.y, data.predictors(first_start))
+    (terms,) = evaluate_rows([data.objective.value], data.y, data.predictors(data.first_start))
     rule = f"The response {response.name} must have a finite loglik at the {data.family.name} family's start"
     require_rows(np.isfinite(terms) | (response.weights == 0), rule, data.y, response.index)

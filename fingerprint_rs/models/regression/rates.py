@@ -34,7 +34,7 @@ class WithRate(Wrapper):
     """The problem of the sizes."""
     occurrence: Occurrence
     tallies: Callable[[Array], Iterable[Tally]]
-    """It counts the peaks and the rows of a batch's resamples, in order, in one piece or several."""
+    """The function that counts the peaks and the rows of a batch's resamples, in order, in one piece or several."""
 
     @property
     def estimate(self) -> Array:
@@ -50,7 +50,7 @@ class WithRate(Wrapper):
         return params[:, : len(self.inner.estimate)]
 
     def _fit_occurrence(self, batch: Array) -> Array:
-        """Return resamples x the parameters of the occurrence."""
+        """Fit the occurrence to each resample, and return resamples x its parameters."""
         return np.vstack([self.occurrence.fit(tally) for tally in self.tallies(batch)])
 
     def refit(self, batch: Array, starts: Array) -> Fits:
@@ -83,7 +83,8 @@ class WithRate(Wrapper):
 
     def margins(self, params: Array) -> Array:
         """Return how far each row of parameters is from the sizes' bounds, and then from a rate of 0."""
-        return np.column_stack([self.inner.margins(self._of_sizes(params)), params[:, RATE]])
+        size_margins = self.inner.margins(self._of_sizes(params))
+        return np.column_stack([size_margins, params[:, RATE]])
 
     def logliks(self, batch: Array, params: Array) -> Array:
         return np.asarray(self.inner.logliks(batch, self._of_sizes(params)))

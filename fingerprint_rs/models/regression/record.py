@@ -2,6 +2,8 @@
 
 The *peaks* are the rows whose values are over a threshold. A table of peaks alone does not tell how often they come,
 since it lacks the calm rows between them. Such a table is refused unless the user gives the years that it stands for.
+
+A row is *complete* if no value that the model needs is missing.
 """
 
 import numbers
@@ -12,13 +14,10 @@ import numpy as np
 
 from ..timeline import Timeline
 
-_NOT_GIVEN = 1  # The default of `rows_per_year=`, with which periods count rows.
-
-# Shares of the complete rows that exceed the threshold. A row is complete if no value that the model needs is missing.
-_NEARLY_ALL = 0.9  # A threshold at a table's least values leaves a few rows that do not.
-_MOST = 0.5
-
-_MANY_DROPPED = 0.1  # As a share of all the rows.
+# Nearly all rows exceed the threshold if more than this share do. One at a table's least values leaves a few below.
+_NEARLY_ALL = 0.9
+_MOST = 0.5  # Most rows exceed the threshold if more than this share do.
+_MANY_DROPPED = 0.1  # Many rows were dropped if more than this share of them were incomplete.
 _MONTHLY = 12  # No regular series has fewer rows in a year, so a smaller number must be that of the peaks.
 _DAILY = 365  # With fewer rows in a year, a table that lacks most rows of another may be one season of it.
 _FAR_MORE = 2.0  # Rows are taken to be missing if there should be this many times as many as the table has.
@@ -38,8 +37,8 @@ class Record:
     timeline: Timeline
     """The table's dates or row numbers. Its `rows` is a mask of those that are complete."""
     years: float | None
-    """Its length, if the user gave that."""
-    exceeding: float
+    """The length of the record in years, or None if the user did not give it."""
+    share_exceeding: float
     """The share of the complete rows that exceed the threshold."""
 
     @property
@@ -47,8 +46,8 @@ class Record:
         """Whether nearly all the complete rows exceed the threshold, or most do and many others were incomplete."""
         share_dropped = 1 - self.timeline.rows.mean()
         if share_dropped > _MANY_DROPPED:
-            return self.exceeding > _MOST
-        return self.exceeding > _NEARLY_ALL
+            return self.share_exceeding > _MOST
+        return self.share_exceeding > _NEARLY_ALL
 
     def rows_per_year(self, claimed: float) -> float:
         """Return the rows in a year, given the argument `rows_per_year=`.
@@ -56,7 +55,8 @@ class Record:
         The record's length tells it, if that is known. Otherwise the claim is accepted, unless the table belies it.
         """
         if self.years is not None:
-            if claimed != _NOT_GIVEN:
+            periods_count_rows = claimed == 1
+            if not periods_count_rows:
                 raise ValueError("With record_years the periods count years already, so leave out rows_per_year.")
             return int(self.timeline.rows.sum()) / self.years
         sign = self._sign_of_missing_rows(claimed)
@@ -69,12 +69,13 @@ class Record:
 
     def _sign_of_missing_rows(self, rows_per_year: float) -> str | None:
         """Say why the rows may not be a whole series with so many in a year, or return None if they may well be."""
-        too_many_exceed = f"{self.exceeding:.0%} of the complete rows exceed the threshold"
-        if rows_per_year == _NOT_GIVEN and self.has_peaks_alone:
+        too_many_exceed = f"{self.share_exceeding:.0%} of the complete rows exceed the threshold"
+        periods_count_rows = rows_per_year == 1
+        if periods_count_rows and self.has_peaks_alone:
             return too_many_exceed
         if rows_per_year < _MONTHLY:
             return None
-        if self.exceeding > _MOST:
+        if self.share_exceeding > _MOST:
             return too_many_exceed
 
         most_in_a_year = self.timeline.most_rows_in_a_year()

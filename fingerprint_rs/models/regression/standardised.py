@@ -30,15 +30,17 @@ from ..parameter_names import is_logarithm
 from ..response import Response
 from ..scales import with_logs
 
-# Roles.
-FIRST_PREDICTOR = 0  # It gets the offset. In a location-scale family it is the location.
-_LOG_SCALE = 1  # In a location-scale family.
-LAST_PREDICTOR = -1  # A family may hold it at a value, and it then has no coefficients.
+FIRST_PREDICTOR = 0  # The first predictor gets the offset. In a location-scale family it is the location.
+_LOG_SCALE = 1  # In a location-scale family, the second predictor is the log scale.
+_FURTHER_PREDICTORS = slice(1, None)
+LAST_PREDICTOR = -1  # A family may hold its last predictor at a value, and that then has no coefficients.
+_FIRST_START = 0  # The first of a family's starts is its best guess.
 
 _SHORT = 0.01  # A last step that changes a predictor by more is on its way to infinity, however little it gains.
 _SHAPE_REACH = 0.25  # The most that a coefficient of the shape moves in one step, at first.
-_FAR_OUT = 1e3  # A standardised row's objective. A start with more on average is nearly outside the support.
-_WIDENING = 0.2  # What each retreat from outside the support adds to the log scale.
+_FAR_OUT = 1e3  # A start is nearly outside the support if the standardised rows' mean objective is above this.
+_WIDENING = 0.2  # Each retreat from outside the support adds this much to the log scale.
+_HALF_WAY = 0.5  # Each retreat multiplies by this the distance of a coefficient from where it retreats to.
 
 
 def has_scale_and_shape(family: Family) -> bool:
@@ -50,22 +52,22 @@ def has_scale_and_shape(family: Family) -> bool:
 class Standardised:
     """A regression on the kernels' scale.
 
-    The user's coefficients are `origin + basis @ coefficients`, and the user's response is `centre + unit * y`.
+    The user's coefficients are `origin + basis @ coefficients`, and the user's response is `centre + divisor * y`.
     """
 
     family: Family
     objective: RowObjective
     """The formula of one row's negative log-likelihood."""
     sums: RowSum
-    """The design and the weights by which that is summed. It also has the address of the compiled formula, which must
-    be looked up again before use, since it is another in each process."""
+    """The design and the weights by which the rows' objectives are summed. It also has the address of the compiled
+    formula, which must be looked up again before use, since it differs between processes."""
     y: Array
     centre: Array
-    unit: float
+    divisor: float
     origin: Array
     basis: Array
     logged: Mask
-    """The constants that are reported as themselves, though their predictors are their logarithms."""
+    """A mask of the constants that are reported as themselves, though their predictors are their logarithms."""
     starts: Array
     """The family's starts, as rows of coefficients."""
     n_weighted: int
@@ -83,11 +85,11 @@ class Standardised:
         if family.location_scale:
             scaled = _scaled_response(response, predictors.offset, columns, roles)
         else:
-            scaled = _ScaledResponse(response.values, predictors.offset, unit=1.0, origin=np.zeros(len(roles)))
+            scaled = _ScaledResponse(response.values, predictors.offset, divisor=1.0, origin=np.zeros(len(roles)))
         y = dense(scaled.y)
 
         # If any predictor after the first differs between rows, all of them are compiled as if they did.
-        _, *further_are_constant = is_constant
+        further_are_constant = is_constant[_FURTHER_PREDICTORS]
         further_vary = not all(further_are_constant)
         objective = trace(family, varying=[further_vary for _ in further_are_constant])
         sums = RowSum(
@@ -102,14 +104,13 @@ class Standardised:
         )
         starts = _starts(family, y, sums)
         if not (family.dimensionless or is_log.all()):
-            first_start, *_ = starts
-            scales = _natural_steps(sums, y, first_start, is_log)
+            scales = _natural_steps(sums, y, starts[_FIRST_START], is_log)
             sums = sums._replace(columns=sums.columns * scales[roles, None], scales=scales)
             starts = starts / scales[roles]
 
         to_user = block_diagonal([basis.to_original for basis in bases])
         user_scales = sums.scales.copy()
-        user_scales[FIRST_PREDICTOR] *= scaled.unit  # A location is in the units of the response.
+        user_scales[FIRST_PREDICTOR] *= scaled.divisor  # A location is on the scale of the response.
         # The first predictor is reported by its coefficients even if it is constant, unless it is a log scale.
         may_be_logged = (roles != FIRST_PREDICTOR) | family.scale_first
         is_constant_log = is_log & is_constant
@@ -118,14 +119,19 @@ class Standardised:
             objective=objective,
             sums=sums,
             y=y,
-            centre=response.values - scaled.unit * y,
-            unit=scaled.unit,
+            centre=response.values - scaled.divisor * y,
+            divisor=scaled.divisor,
             origin=to_user @ scaled.origin,
             basis=to_user * user_scales[roles],
             logged=is_constant_log[roles] & may_be_logged,
             starts=starts,
             n_weighted=int(np.count_nonzero(sums.prior)),
         )
+
+    @property
+    def first_start(self) -> Array:
+        """The coefficients of the first of the family's starts."""
+        return np.asarray(self.starts[_FIRST_START])
 
     @cached_property
     def inverse(self) -> Array:
@@ -142,14 +148,13 @@ class Standardised:
         """
         k = len(self.origin)
         if not has_scale_and_shape(self.family):
-            first_start, *_ = self.starts
             return Rules(
                 tolerance=tol.CONVERGED,
                 short=_SHORT,
                 reach=np.ones(k),
-                ceiling=np.inf,
-                retreat_factors=np.full(k, 0.5),
-                retreat_shifts=first_start / 2,
+                ceiling=np.inf,  # Any finite objective will do.
+                retreat_factors=np.full(k, _HALF_WAY),
+                retreat_shifts=self.first_start * (1 - _HALF_WAY),
             )
         is_scale = self.sums.roles == self.family.parameters.index("log_scale")
         is_shape = self.sums.roles == self.family.parameters.index("shape")
@@ -160,7 +165,7 @@ class Standardised:
             short=_SHORT,
             reach=np.where(is_shape, _SHAPE_REACH, 1),
             ceiling=_FAR_OUT * len(self.y),
-            retreat_factors=np.where(is_shape, 0.5, 1),
+            retreat_factors=np.where(is_shape, _HALF_WAY, 1),
             retreat_shifts=np.where(is_scale, widening, 0),
         )
 
@@ -176,7 +181,8 @@ class Standardised:
 
     def predictors(self, coefficients: Array) -> Array:
         """Return predictors x rows, on the kernels' scale."""
-        feeds = self.sums.roles == np.arange(len(self.sums.scales))[:, None]
+        n_predictors = len(self.sums.scales)
+        feeds = self.sums.roles == np.arange(n_predictors)[:, None]  # The mask is predictors x coefficients.
         predictors = np.where(feeds, coefficients, 0) @ self.sums.columns
         predictors[FIRST_PREDICTOR] += self.sums.offset
         predictors[LAST_PREDICTOR] += self.sums.held
@@ -199,9 +205,9 @@ class _ScaledResponse(NamedTuple):
 
     y: Array
     offset: Array
-    """What is still to be added to the first predictor."""
-    unit: float
-    """What the response was divided by."""
+    """The part of the offset that is still to be added to the first predictor."""
+    divisor: float
+    """The number that the response was divided by."""
     origin: Array
     """The coefficients of the orthogonal columns that the centring and the scaling account for."""
 
@@ -211,21 +217,25 @@ def _scaled_response(response: Response, offset: Array, columns: list[Array], ro
 
     `columns` has each predictor's orthogonal design, of which the first two are the location's and the log scale's.
     """
-    location_columns, scale_columns, *_ = columns
+    location_columns = columns[FIRST_PREDICTOR]
+    scale_columns = columns[_LOG_SCALE]
     n = len(offset)
     without_offset = response.values - offset
     location, residuals = least_squares(location_columns, without_offset)
     if np.ptp(residuals) <= tol.ROUNDING * np.abs(without_offset).max():
-        raise ValueError(f"The response {response.name} is constant, or fitted exactly by the location.")
+        raise ValueError(
+            f"The response {response.name} is constant, or fitted exactly by the location. Check the data, or give "
+            "the location fewer terms."
+        )
     _, left_of_intercept = least_squares(scale_columns, np.ones(n))
     if not np.allclose(left_of_intercept, 0):
-        raise ValueError("The formula for the scale needs an intercept, or the fit would depend on the units.")
+        raise ValueError("The formula for the scale needs an intercept, or the fit would depend on the units. Add one.")
 
-    unit = float(np.mean(np.abs(residuals)))
+    divisor = float(np.mean(np.abs(residuals)))
     origin = np.zeros(len(roles))
     origin[roles == FIRST_PREDICTOR] = location
-    origin[roles == _LOG_SCALE] = scale_columns.mean(axis=0) * np.log(unit)
-    return _ScaledResponse(residuals / unit, np.zeros(n), unit, origin)
+    origin[roles == _LOG_SCALE] = scale_columns.mean(axis=0) * np.log(divisor)
+    return _ScaledResponse(residuals / divisor, offset=np.zeros(n), divisor=divisor, origin=origin)
 
 
 def _starts(family: Family, y: Array, sums: RowSum) -> Array:
@@ -245,6 +255,10 @@ def _natural_steps(sums: RowSum, y: Array, start: Array, is_log: Mask) -> Array:
     """
     hessian = row_sums.derivatives(sums, y, sums.prior, start).hessian
     by_coefficient = np.abs(hessian.diagonal()) / sums.prior.sum()
-    information = np.array([by_coefficient[sums.roles == role].max(initial=0) for role in range(len(is_log))])
+    information = np.zeros(len(is_log))  # A predictor that has no coefficients has no information.
+    for role in np.unique(sums.roles):
+        information[role] = by_coefficient[sums.roles == role].max()
     is_rescaled = ~is_log & (information > 0)
-    return np.where(is_rescaled, information, 1) ** -0.5
+    steps = np.ones(len(is_log))
+    steps[is_rescaled] = information[is_rescaled] ** -0.5
+    return steps

@@ -17,7 +17,7 @@ from ..design import Design
 from ..response import Response
 from ..timeline import Timeline
 
-FEWEST_PEAKS = 10
+FEWEST_PEAKS = 10  # Fewer peaks than this tell next to nothing of a scale and a shape.
 _TIES_SHOW_ROUNDING = 3  # A series is taken to be rounded if so many exceedances share the least value.
 
 
@@ -27,10 +27,10 @@ class Threshold:
 
     value: float
     run_length: int | None
-    """None if every exceedance is a peak."""
+    """The longest gap in time within a run, or None if every exceedance is a peak."""
     timeline: Timeline
     positions: Array | None
-    """With a run length, each complete row's place in time."""
+    """Each complete row's place in time, or None if there is no run length."""
     rounding: float
     """The relative error of the series' numbers, as they were given."""
 
@@ -41,7 +41,7 @@ class Threshold:
             raise ValueError(f"threshold must be one finite number, not {value!r:.60}.")
         positions = None
         if run_length is not None:
-            run_length = whole_number("run_length", run_length, 1)
+            run_length = whole_number("run_length", run_length, minimum=1)
             positions = timeline.positions(run_length)
         column_type = design.data.dtypes.get(design.response.name)  # It is None if the response is an expression.
         numpy_type = getattr(column_type, "numpy_dtype", column_type)  # Nullable and Arrow types wrap one of NumPy's.
@@ -62,10 +62,11 @@ class Threshold:
 
     def _declustered(self, exceedances: Indices, y: Array) -> Indices:
         """Return those of the rows that are the highest of their runs. Of equal values, the earliest is kept."""
-        if self.run_length is None or self.positions is None or not len(exceedances):
+        if self.run_length is None or self.positions is None or len(exceedances) == 0:
             return exceedances
         in_time = exceedances[np.argsort(self.positions[exceedances])]
-        starts_a_run = np.diff(self.positions[in_time], prepend=-np.inf) > self.run_length
+        follows_a_long_gap = np.diff(self.positions[in_time]) > self.run_length
+        starts_a_run = np.concatenate([[True], follows_a_long_gap])  # The first exceedance starts a run too.
         runs = np.cumsum(starts_a_run)
         by_run_and_falling_value = np.lexsort([-y[in_time], runs])
         # That order leaves each run where it was, with its highest value first.
@@ -95,6 +96,7 @@ def check_peaks(response: Response, threshold: Threshold, excesses: Array) -> No
     if np.ptp(excesses[excesses > 0]) == 0:
         raise ValueError(
             f"All {n_peaks:,} exceedances of {the_threshold} are tied at {y.max():.12g}, so they have no distribution."
+            " Lower the threshold."
         )
 
 
@@ -109,7 +111,10 @@ def check_design(design: Design, peaks: Mask, held_shape: float | None) -> None:
     if held_shape is not None:  # The shape's one column then has no coefficient.
         n_params -= 1
     if n_params >= peaks.sum():
-        raise ValueError(f"{peaks.sum()} exceedances are too few for a model with {n_params} parameters.")
+        raise ValueError(
+            f"{peaks.sum()} exceedances are too few for a model with {n_params} parameters. Lower the threshold, or "
+            "use fewer terms."
+        )
     for (x, names), in_all_rows in zip(matrices, independent, strict=True):
         lost = set(in_all_rows) - set(orthogonalise(x[peaks]).kept)
         if lost:

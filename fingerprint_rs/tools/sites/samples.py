@@ -61,7 +61,7 @@ def _template(n_maxima: int) -> _Template:
     unscaled = replace(
         data,
         centre=np.zeros(n_maxima),
-        unit=1.0,
+        divisor=1.0,
         origin=np.zeros(N_PARAMS),
         basis=np.eye(N_PARAMS),
         starts=_STANDARD_STARTS,
