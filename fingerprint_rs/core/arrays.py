@@ -14,6 +14,7 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Transform = Callable[[Array], Array]
+"""A function from one array of floats to another."""
 Function = Callable[[Array], Any]
 """A function of parameters, such as a user's, which may return a number or an array."""
 Record = TypeVar("Record")

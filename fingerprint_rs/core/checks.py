@@ -28,6 +28,7 @@ _OUR_PATHS = (
     functools.__file__,
     contextlib.__file__,
 )
+# An error lists at most this many names to choose from, so that it stays readable.
 _MOST_NAMES_LISTED = 30
 # A count may be this far from a whole number, since it may have been through a file or a product.
 _COUNT_TOLERANCE = 1e-6
@@ -48,12 +49,13 @@ def warn(message: str, category: type[Warning] = FingerprintWarning) -> None:
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:
-    """Return a sentence that offers the `known` name nearest to `name` in any letter case, or else lists them."""
+    """Return a sentence that offers a `known` name close to `name` in any letter case, or else lists the names."""
     known_names = [str(each) for each in known]
     by_folded_case = {each.casefold(): each for each in known_names}
     close_matches = difflib.get_close_matches(str(name).casefold(), by_folded_case, n=1)
     if close_matches:
-        return f"Did you mean {by_folded_case[close_matches[0]]!r}?"
+        (closest,) = close_matches
+        return f"Did you mean {by_folded_case[closest]!r}?"
     listed = ", ".join(repr(each) for each in known_names[:_MOST_NAMES_LISTED])
     if len(known_names) > _MOST_NAMES_LISTED:
         return f"Choose from {listed}, ..."
@@ -115,6 +117,9 @@ def require_rows(good: Mask, rule: str, values: Array, index: Any, advice: str =
     """
     if good.all():
         return
-    first_bad = good.argmin()  # This finds the first False.
-    message = f"{rule}, but row {index[first_bad]} has {values[first_bad]:g}. {advice}"
-    raise ValueError(message.strip())
+    bad_rows = np.flatnonzero(np.logical_not(good))
+    first_bad = bad_rows.min()
+    message = f"{rule}, but row {index[first_bad]} has {values[first_bad]:g}."
+    if advice:
+        message += f" {advice}"
+    raise ValueError(message)

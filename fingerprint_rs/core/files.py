@@ -8,6 +8,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 File = str | os.PathLike[str]
+"""The path of a file, as a user may give it."""
+
+_NAME_BYTES = 6
+"""The number of random bytes in a hidden file's name. They keep two writers from choosing the same one."""
 
 
 @contextmanager
@@ -17,8 +21,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     Otherwise it is deleted, and any file at `path` stays as it was.
     """
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    scratch = path.with_name(f".{secrets.token_hex(6)}.part")
+        raise FileNotFoundError(
+            f"Cannot write {path}: the folder {path.parent} does not exist. Create it, or give another path."
+        )
+    scratch = path.with_name(f".{secrets.token_hex(_NAME_BYTES)}.part")
     try:
         with scratch.open("xb") as file:
             yield file

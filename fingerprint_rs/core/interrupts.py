@@ -19,19 +19,20 @@ from .arrays import Indices
 
 Result = TypeVar("Result")
 
-# The entries of a pulse.
+# These are the positions of the two entries of a pulse.
 STOP = 0
 WORK_DONE = 1
 _PULSE_LENGTH = 2
 
 # A kernel that is expected to end sooner than this is simply waited for.
 _LONG_NANOSECONDS = 2e8
+# A watcher is told of a long kernel's work this often, which keeps a progress bar moving.
 _SECONDS_BETWEEN_REPORTS = 0.1
 
 # On a thread of a pool, this is the pulse that the pool's owner holds.
 _pool_pulse: ContextVar[Indices | None] = ContextVar("pulse", default=None)
-# The default watcher ignores what it is told.
-_watcher: ContextVar[Callable[[float], Any]] = ContextVar("watcher", default=lambda share: None)
+# This is the watcher of the present thread's kernels, if they have one.
+_watcher: ContextVar[Callable[[float], Any] | None] = ContextVar("watcher", default=None)
 
 
 def with_pulse(pulse: Indices, work: Callable[..., Result], *arguments: Any) -> Result:
@@ -60,11 +61,11 @@ def watched_by(watcher: Callable[[float], Any]) -> Iterator[None]:
         _watcher.reset(token)
 
 
-def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float, whole: float) -> Result:
+def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float, job_size: float) -> Result:
     """Return `kernel(pulse)`, called in such a way that Ctrl-C is answered soon and any watcher is told of its work.
 
     The call is expected to take `nanoseconds`. It is part of a job whose work, as the pulse counts it, is about
-    `whole`. On a pool's thread, the kernel is given the pulse of the pool's owner, who does the stopping and watching.
+    `job_size`. On a pool's thread, the kernel is given the pulse of the pool's owner, who stops and watches it.
     """
     pool_pulse = _pool_pulse.get()
     if pool_pulse is not None:
@@ -73,12 +74,19 @@ def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float, whole
         return result
 
     watcher = _watcher.get()
-    if nanoseconds < _LONG_NANOSECONDS or threading.current_thread() is not threading.main_thread():
+
+    def report(work_done: int) -> None:
+        """Tell any watcher of some more work, as a share of the job."""
+        if watcher is not None:
+            watcher(work_done / job_size)
+
+    is_on_main_thread = threading.current_thread() is threading.main_thread()
+    if nanoseconds < _LONG_NANOSECONDS or not is_on_main_thread:
         pulse = _new_pulse()
         result = kernel(pulse)
-        watcher(int(pulse[WORK_DONE]) / whole)
+        report(int(pulse[WORK_DONE]))
         return result
-    return _on_another_thread(kernel, lambda work: watcher(work / whole))
+    return _on_another_thread(kernel, report)
 
 
 def _new_pulse() -> Indices:

@@ -3,7 +3,7 @@
 RESAMPLES = 10**7
 """The most resamples or simulations in one run."""
 REPLICATE_CELLS = 10**8
-"""The most resamples x statistics."""
+"""The most entries in the table of replicates, which is resamples x statistics."""
 INDIVIDUALS = 10**7
 """The most individuals that frequency weights may count."""
 PLANNED_ROWS = 10**7
@@ -29,7 +29,7 @@ RANDOM_EFFECTS = 100
 CORRELATED_EFFECTS = 25
 """The most effects in one random term. One fit of their 325 variances and covariances takes minutes."""
 CELLS = 5 * 10**8
-"""The most numbers in one array, which then takes 4 GB: a design matrix, clusters' cross-products, or `counts()`."""
+"""The most numbers in one array, such as a design matrix or the result of `counts()`. So many take 4 GB."""
 
 
 def require(size: float, limit: int, what: str, advice: str) -> None:

@@ -25,19 +25,20 @@ def progress_bar(wanted: bool | None, total: float, label: str, unit: str, **opt
     """
     from tqdm import tqdm
 
+    in_notebook = "ipykernel" in sys.modules
     if wanted is not None:
         options.update(disable=not wanted)
+    elif in_notebook:
+        options.update(disable=False, delay=_DELAY_SECONDS, leave=False)
     else:
-        in_notebook = "ipykernel" in sys.modules
         # With disable=None, tqdm hides the bar unless it is on a terminal.
-        disable = False if in_notebook else None
-        options.update(disable=disable, delay=_DELAY_SECONDS, leave=False)
+        options.update(disable=None, delay=_DELAY_SECONDS, leave=False)
     return tqdm(total=total, desc=label, unit=unit, **options)
 
 
 @contextmanager
 def fit_progress(wanted: bool | None) -> Iterator[None]:
-    """Show a bar for the fit within a block, if its compiled code tells of its work. That of small models does not."""
+    """Show a bar for the fit within a block, if its compiled code tells of its work. A small model's code does not."""
     if wanted is False:
         yield
         return

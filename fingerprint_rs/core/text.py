@@ -4,14 +4,18 @@ from html import escape
 
 import pandas as pd
 
-# A smaller p-value is shown as "<0.001".
+# The estimate is in this column of a table of statistics, whatever the column is called.
+_ESTIMATE_COLUMN = 0
+# A p-value below this one is shown as "<0.001".
 _LEAST_P_VALUE = 0.001
 # A float has no more significant digits than this.
 _MOST_DIGITS = 15
 # A value shows at least so many significant digits, unless the caller asks for another number.
 _USUAL_DIGITS = 5
-# A value shows so many digits more than it has before the decimal point when it is measured in standard errors.
+# A value shows enough digits to count its whole standard errors, and this many more.
 _DIGITS_WITHIN_AN_ERROR = 2
+# A value shows at least so many significant digits if it has no standard error, even if the caller asks for fewer.
+_DIGITS_WITHOUT_AN_ERROR = 3
 # In these columns, a missing value is left blank.
 _OPTIONAL_COLUMNS = ("std_error", "t_value", "z_value", "p_value")
 # The columns of Monte Carlo errors, of prediction errors and of the bias start with these.
@@ -22,7 +26,7 @@ class Summary(str):
     """Text that shows as itself at a prompt or in a notebook, without `print`."""
 
     html: str | None = None
-    """A richer form for notebooks, if it has one."""
+    """The summary as HTML for notebooks, or None if it is only text."""
 
     def __new__(cls, text: str, html: str | None = None) -> "Summary":
         summary = super().__new__(cls, text)
@@ -62,15 +66,15 @@ def format_cells(table: pd.DataFrame, fewest: int = _USUAL_DIGITS) -> pd.DataFra
 
 
 def _digits_for_values(row: dict[str, float], fewest: int) -> int:
-    """Return the significant digits for a row's values, so that those far from 0 can still be told apart.
-
-    A row with no positive standard error gets the digits of an estimate that is one standard error from 0.
-    """
-    estimate, *_ = row.values()
+    """Return the significant digits for a row's values, so that those far from 0 can still be told apart."""
     has_std_error = "std_error" in row and row["std_error"] > 0
-    in_std_errors = abs(estimate) / row["std_error"] if has_std_error else 1
-    whole_digits = f"{in_std_errors:.0f}"
-    n_needed = len(whole_digits) + _DIGITS_WITHIN_AN_ERROR
+    if has_std_error:
+        estimate = list(row.values())[_ESTIMATE_COLUMN]
+        in_std_errors = abs(estimate) / row["std_error"]
+        whole_digits = f"{in_std_errors:.0f}"
+        n_needed = len(whole_digits) + _DIGITS_WITHIN_AN_ERROR
+    else:
+        n_needed = _DIGITS_WITHOUT_AN_ERROR
     return min(max(fewest, n_needed), _MOST_DIGITS)
 
 

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 
 def available_cores() -> int:
-    """Return the number of cores that this process may use, or the machine's where the system does not tell that."""
+    """Return the number of cores that this process may use, or all the machine's if the system does not tell."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     n_cores = os.cpu_count()
@@ -48,6 +48,7 @@ class _BlasLimit:
 
 
 _BLAS_LIMIT = _BlasLimit()
+"""The one limit that all threads of this process share."""
 
 
 @contextmanager

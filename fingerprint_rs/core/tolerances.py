@@ -20,7 +20,7 @@ RANK = 1e-7
 NEGLIGIBLE = 1e-2
 """A part this small has no say in a diagnosis, and a variance this small is nearly none."""
 TINY = 1e-300
-"""This stands in for 0 in a division."""
+"""A number this small stands in for 0 where 0 is not allowed, as in a division."""
 
 # These are differences in log-likelihood.
 NO_GAIN = 1e-6
@@ -34,13 +34,13 @@ CLEAR_CHANGE = 1e-3
 
 # These are distances between parameters, in standard errors, or their squares.
 COARSE_STEP = 1e-2
-"""This is the step for forward differences of second order, which lose the most digits."""
+"""Forward differences of second order take a step this long, since they lose the most digits."""
 FINE_STEP = 1e-3
-"""This is the step for central differences, and for looking right beside a point."""
+"""Central differences take a step this long, and so does a look right beside a point."""
 GRADIENT_STEP = 1e-4
-"""This is the step for a forward first difference."""
+"""A forward first difference takes a step this long."""
 FINEST_STEP = 1e-5
-"""This is the step for a first difference beside an edge of the support. A Nelder-Mead simplex shrinks to this size."""
+"""A first difference beside an edge of the support takes this step. A Nelder-Mead simplex shrinks to this size."""
 TOUCHING = 1e-9
 """A point this near to a bound is on it."""
 SAME_OPTIMUM = 1e-4
@@ -53,6 +53,6 @@ MOST_REMAINING = 0.02**2
 # These are shares of the fall in the objective that a step promises. By Armijo's rule, a step is shortened until it
 # gives that share.
 QUASI_NEWTON_DECREASE = 1e-4
-"""A quasi-Newton step must give this share."""
+"""A quasi-Newton step must lower the objective by this share of what it promises."""
 NEWTON_DECREASE = 1e-3
-"""A Newton step must give this share."""
+"""A Newton step must lower the objective by this share of what it promises."""

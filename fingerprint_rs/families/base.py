@@ -22,7 +22,7 @@ from ..kernels.symbolic import derivative
 from ..kernels.tracing import FUNCTIONS, Node, Traced, as_traced
 
 _PUBLIC_MEMBERS = ("name", "parameters", "loglik", "start", "accepts", "mean", "simulate")
-"""What the manual lets a user's family define."""
+"""The members that the manual lets a user's family define."""
 _SHARED_FILES = ("base", "links", "zero_inflation")
 """The files of this folder that are not a family which can be asked for by name."""
 
@@ -32,6 +32,8 @@ _MOST_LOG_PRECISION_OF_A_FEW_ROWS = 27.0
 """If a formula gives a few rows a log precision beyond this, the likelihood is rounding error."""
 _MOST_LOG_PRECISION_OF_ALL_ROWS = 19.0
 """If all rows have a log precision beyond this, the likelihood is rounding error."""
+_DISPERSION_INPUT = 0
+"""The position of a continuous family's log dispersion among its further inputs."""
 
 
 class Family:
@@ -42,26 +44,27 @@ class Family:
     """
 
     name: str
+    """The name by which users ask for the family, and by which messages call it."""
     parameters: tuple[str, ...]
     """The names of the predictors."""
     loglik: Callable[..., Traced]
-    """It takes symbols for y and for each predictor, and returns the formula of one row's log-density."""
+    """A function from symbols for y and for each predictor to the formula of one row's log-density."""
     start: Function
-    """It takes the responses, and returns a rough value for each predictor, or several rows of such values."""
+    """A function from the responses to a rough value for each predictor, or to several rows of such values."""
     accepts: Function = np.isfinite
-    """It takes the responses, and tells which of them are possible."""
+    """A function that takes the responses, and tells which of them are possible."""
 
     # The link.
     links: ClassVar[dict[str, Callable[[Any], Any]]] = {}
-    """The inverse of each link that the family offers, by name. The first is the default."""
+    """The inverse of each link that the family offers, by name."""
     link = ""
-    """The name of the link in use. It is empty for a family that offers none."""
+    """The name of the link in use, which is empty if the family offers none. A class sets it to its default link."""
 
     # Words for the user.
     prefix = ""
     """The text that is put before the names of the first predictor's coefficients."""
     requirement = "be in the range of its family"
-    """What `accepts` asks, in words that complete "The response must"."""
+    """The condition that `accepts` tests, in words that complete "The response must"."""
     advice = ""
     """A sentence on what to do about a response that is not accepted."""
 
@@ -73,7 +76,7 @@ class Family:
     continuous = False
     """Whether the response is continuous, so that any zeros must come from a zero-inflation."""
     zero_inflated = False
-    """Whether it is another family with extra zeros. Its last predictor, zi, is then the logit of their share."""
+    """Whether the family is another with extra zeros. Its last predictor, zi, is then the logit of their share."""
     ordered = False
     """Whether the response is a category's number, from 0. The further predictors are then the thresholds above and
     below that category."""
@@ -96,7 +99,7 @@ class Family:
     dispersion_gain = 1.0
     """The factor that turns our predictor of the dispersion into glmmTMB's."""
     tighter = 1.0
-    """For counts and successes, the sign of a change in the dispersion that lowers the variance."""
+    """The sign of a change in the dispersion that lowers the variance, in a family for counts or successes."""
 
     canonical: "Family | None" = None
     """A simpler family whose regression is concave, and has no finite optimum where this family's has none. Unless this
@@ -104,7 +107,11 @@ class Family:
 
     @property
     def is_built_in(self) -> bool:
-        """Whether it is one of the package's own, which are subclasses. A user's is copied into a plain `Family`."""
+        """Whether the family is one of the package's own, and not a user's.
+
+        The package's own are subclasses, and a user's is copied into a plain `Family`. Saved results hold those
+        copies with no other mark, so the class has to tell.
+        """
         return type(self) is not Family
 
     @property
@@ -177,11 +184,13 @@ def read_family(family: Any, link: str | None = None, advice: str = "") -> Famil
     elif hasattr(family, "loglik") and not isinstance(family, type):
         chosen = _users_family(family)
     else:
-        names = ", ".join(map(repr, family_names()))
+        names = ", ".join(repr(name) for name in family_names())
         raise ValueError(f"family must be {names} or an instance of extend.Family, not {family!r}. {advice}".strip())
 
     if link is not None and link not in chosen.links:
-        links = ", ".join(map(repr, chosen.links)) if chosen.links else "its own link"
+        links = "its own link"
+        if chosen.links:
+            links = ", ".join(repr(name) for name in chosen.links)
         raise ValueError(f"The {chosen.name} family has {links}, not the link {link!r}. {advice}".strip())
     if not (hasattr(chosen, "name") and _names_its_parameters(chosen)):
         raise TypeError("A family needs a name, and a tuple of the names of its parameters, such as ('log_mean',).")
@@ -191,14 +200,14 @@ def read_family(family: Any, link: str | None = None, advice: str = "") -> Famil
 def _built_in_family(name: str, link: str | None) -> Family:
     """Return a new instance of the family of this name, with this link or its default. Only its file is imported."""
     module = import_module(f".{name}", __package__)
-    classes = [member for member in vars(module).values() if isinstance(member, type)]
-    family_class = next(each for each in classes if getattr(each, "name", None) == name)
-    family = family_class()
+    classes_by_name = {}
+    for member in vars(module).values():
+        if isinstance(member, type) and hasattr(member, "name"):
+            classes_by_name[member.name] = member
+    family_class = classes_by_name[name]
+    family: Family = family_class()
     if link is not None:
         family.link = link
-    elif family.links:
-        default_link, *_ = family.links
-        family.link = default_link
     return family
 
 
@@ -222,8 +231,8 @@ def _names_its_parameters(family: Family) -> bool:
 def trace(family: Family, varying: Sequence[bool] = (), saturated: bool = False) -> RowObjective:
     """Return the formula of one row's negative log-likelihood, with the symbols of its predictors.
 
-    `varying` tells for each further predictor whether it differs between rows. By default only thresholds do. A
-    `saturated` model is one whose random effects can fit every row.
+    `varying` tells for each further predictor whether it differs between rows. If it lists none, only thresholds do.
+    A `saturated` model is one whose random effects can fit every row.
     """
     n_further = len(family.parameters) - 1
     inputs_vary = list(varying) if varying else [family.ordered] * n_further
@@ -232,34 +241,36 @@ def trace(family: Family, varying: Sequence[bool] = (), saturated: bool = False)
     eta, *further_inputs = predictor_inputs(inputs_vary)
     predictors = (eta, *further_inputs[:n_further])
 
-    value = _negative_loglik(family, eta, _within_safe_range(family, further_inputs, saturated))
+    safe_inputs = _within_safe_range(family, further_inputs, saturated=saturated)
+    value = _negative_loglik(family, eta, safe_inputs)
     for name, predictor in zip(family.parameters, predictors, strict=True):
         slope = derivative(value, predictor)
         is_slope_constant = isinstance(slope, float)  # A formula with no symbol left in it is a plain number.
         if is_slope_constant:
             raise ValueError(
-                f"The {family.name} family's loglik has no maximum in {name}: it is constant or linear in it."
+                f"The {family.name} family's loglik has no maximum in {name}: it is constant or linear in it. "
+                "Check the formula, or take that name out of the family's parameters."
             )
     return RowObjective(value, predictors, _excess_over_bounds(family, predictors))
 
 
-def _within_safe_range(family: Family, further_inputs: list[Node], saturated: bool) -> list[Traced]:
+def _within_safe_range(family: Family, further_inputs: list[Node], *, saturated: bool) -> list[Traced]:
     """Return the further inputs, with each predictor that may run off to infinity clipped to where it is computable.
 
     The *log precision* of a continuous family is its first further predictor, the log dispersion, times its
     `dispersion_gain`. It rises as the variance falls.
     """
     clipped: list[Traced] = list(further_inputs)
-    further_names = family.parameters[1:]
-    for name in family.limits or ():
-        j = further_names.index(name)
-        not_too_low = np.where(clipped[j] < -_FARTHEST_PREDICTOR, -_FARTHEST_PREDICTOR, clipped[j])
-        clipped[j] = np.where(clipped[j] > _FARTHEST_PREDICTOR, _FARTHEST_PREDICTOR, not_too_low)
+    if family.limits is not None:
+        for name in family.limits:
+            j = family.parameters.index(name) - 1  # The further inputs lack the first predictor.
+            not_too_low = np.where(clipped[j] < -_FARTHEST_PREDICTOR, -_FARTHEST_PREDICTOR, clipped[j])
+            clipped[j] = np.where(clipped[j] > _FARTHEST_PREDICTOR, _FARTHEST_PREDICTOR, not_too_low)
     if not family.continuous:
         return clipped
 
     # Rows of a continuous response may be fitted exactly, and their precision is then best at infinity.
-    log_dispersion, *rest = clipped
+    log_dispersion = clipped[_DISPERSION_INPUT]
     if saturated:
         most = _MOST_LOG_PRECISION_OF_ALL_ROWS
     elif log_dispersion.varies:
@@ -267,7 +278,8 @@ def _within_safe_range(family: Family, further_inputs: list[Node], saturated: bo
     else:
         return clipped
     log_precision = log_dispersion * family.dispersion_gain
-    return [np.where(log_precision > most, most / family.dispersion_gain, log_dispersion), *rest]
+    clipped[_DISPERSION_INPUT] = np.where(log_precision > most, most / family.dispersion_gain, log_dispersion)
+    return clipped
 
 
 def _negative_loglik(family: Family, eta: Node, further_inputs: list[Traced]) -> Traced:

@@ -48,7 +48,8 @@ class Beta(Family):
 
     def linked(self, y: Array) -> Array:
         """Return the responses on the scale of eta, after moving each halfway to their mean and so off the ends."""
-        return apply_link(self.link, (y + y.mean()) / 2)
+        halfway = (y + y.mean()) / 2
+        return apply_link(self.link, halfway)
 
     def start(self, y: Array, /) -> Any:
         """Return a rough eta and log dispersion, from the mean and the variance of the responses."""
@@ -67,6 +68,6 @@ class Beta(Family):
 
 
 def _terms_of_one_shape(log_share: Traced, log_mean: Traced, dispersion: Traced) -> Traced:
-    """Return the log-density's terms for one side: the share y and its mean, or the share 1 - y and its mean."""
+    """Return the log-density's terms for the shape a, given the logs of y and its mean, or for b, given 1 - y's."""
     shape = np.exp(log_mean) * dispersion
     return shape * (log_share - log_mean) + log_mean / 2 - log_share - stirling(shape)

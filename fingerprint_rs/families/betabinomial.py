@@ -14,10 +14,11 @@ from ..kernels.counts import draw_counts
 from ..kernels.gamma import draw_shares
 from ..kernels.tracing import Traced, log_rising
 from .base import Family
-from .binomial import Binomial
+from .binomial import Binomial, shares_of_successes
 from .links import INVERSES, apply_link, log_tails, short_of_certain
 
 _STARTING_DISPERSION = 10.0
+"""A search starts from this dispersion, at which the trials of a row have a mild correlation of 0.09."""
 
 
 class BetaBinomial(Family):
@@ -48,10 +49,10 @@ class BetaBinomial(Family):
         dispersion = np.exp(log_dispersion)
         safe_eta = short_of_certain(self.link, y, eta)  # Further out a shape vanishes, and the formula overflows.
         log_mean, log_complement = log_tails(self.link, safe_eta)
-        all_trials = -log_rising(dispersion, trials) / trials
-        successes = _terms_of_one_outcome(y, log_mean, dispersion, trials)
-        failures = _terms_of_one_outcome(1 - y, log_complement, dispersion, trials)
-        return all_trials + successes + failures
+        terms_of_all_trials = -log_rising(dispersion, trials) / trials
+        terms_of_successes = _terms_of_one_outcome(y, log_mean, dispersion, trials)
+        terms_of_failures = _terms_of_one_outcome(1 - y, log_complement, dispersion, trials)
+        return terms_of_all_trials + terms_of_successes + terms_of_failures
 
     def start(self, y: Array, /) -> Any:
         """Return the eta of the mean response, and a moderate log dispersion."""
@@ -64,7 +65,7 @@ class BetaBinomial(Family):
         """Return a share of successes for each uniform number. A row without trials gets 0."""
         chances = draw_shares(uniforms, self.mean(eta, log_dispersion), np.exp(log_dispersion))
         successes = draw_counts(uniforms, chances, trials)
-        return successes / np.maximum(trials, 1)
+        return shares_of_successes(successes, trials)
 
 
 def _terms_of_one_outcome(share: Traced, log_mean: Traced, dispersion: Traced, trials: Traced) -> Traced:

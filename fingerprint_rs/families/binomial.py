@@ -44,8 +44,9 @@ class Binomial(Family):
         return -score_of_success * score_of_failure
 
     def start(self, y: Array, /) -> Any:
-        """Return the eta of the mean response. One more row of a half keeps that mean away from 0 and 1."""
-        return apply_link(self.link, (y.sum() + 0.5) / (len(y) + 1))
+        """Return the eta of the mean response. An extra response of 0.5 keeps that mean away from 0 and 1."""
+        mean = (y.sum() + 0.5) / (len(y) + 1)
+        return apply_link(self.link, mean)
 
     def accepts(self, y: Array, /) -> Mask:
         return (y >= 0) & (y <= 1)
@@ -66,13 +67,19 @@ class Binomial(Family):
         successes = np.round(n * y)
         failures = whole_n - successes
         log_coefficients = special.gammaln(whole_n + 1) - special.gammaln(successes + 1) - special.gammaln(failures + 1)
-        weights_per_trial = weights / np.where(n > 0, n, 1)
+        weights_per_trial = weights / np.where(n > 0, n, 1)  # A row without trials adds 0, and must not divide by 0.
         return float(np.sum(weights_per_trial * log_coefficients))
 
     def simulate(self, uniforms: Array, eta: Array, trials: Array) -> Array:
         """Return a share of successes for each uniform number. A row without trials gets 0."""
         successes = draw_counts(uniforms, self.mean(eta), trials)
-        return successes / np.maximum(trials, 1)
+        return shares_of_successes(successes, trials)
 
 
-Binomial.canonical = Binomial()  # With any link, that is the logistic regression.
+Binomial.canonical = Binomial()  # With any link, the canonical family is the binomial with the logit link.
+
+
+def shares_of_successes(successes: Array, trials: Array) -> Array:
+    """Return successes / trials. A row with less than one trial is not divided, so one without trials gets 0."""
+    divisors = np.where(trials < 1, 1, trials)
+    return successes / divisors

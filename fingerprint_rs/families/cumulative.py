@@ -16,7 +16,7 @@ from .base import Family
 from .links import INVERSES, apply_link
 
 _CLOGLOG_CERTAIN = 30.0
-"""The cloglog link's F is 1 long before this, and further out its derivatives would overflow."""
+"""The cloglog link's F(x) is 1 long before x is this large, and further out its derivatives would overflow."""
 
 
 class Cumulative(Family):
@@ -35,10 +35,11 @@ class Cumulative(Family):
         low = lower - eta
         if self.link == "logit":
             # The difference is F(high) F(-low) (1 - exp(low - high)), and eta cancels in the last factor.
-            return special.log_expit(high) + special.log_expit(-low) + np.log(1 - np.exp(lower - upper))
+            last_factor = 1 - np.exp(lower - upper)
+            return special.log_expit(high) + special.log_expit(-low) + np.log(last_factor)
         if self.link == "cloglog":
             return _log_cloglog_between(low, high)
-        return _log_normal_between(low, high)
+        return _log_normal_between(low, high)  # The link is the probit.
 
     def linked(self, y: Array) -> Array:
         """Return each response on the scale of eta: the link of the share of rows below the middle of its category."""
@@ -52,7 +53,8 @@ class Cumulative(Family):
         counts = np.bincount(y.astype(np.intp))
         counts_below_thresholds = np.cumsum(counts)[:-1]  # The top category has no threshold above it.
         thresholds = apply_link(self.link, counts_below_thresholds / len(y))
-        return 0.0, *thresholds
+        eta = 0.0
+        return eta, *thresholds
 
     def expected(self, scores: Array, eta: Array, *thresholds: Array) -> Array:
         """Return the mean score, where `scores` has a number for each category.
@@ -81,7 +83,8 @@ def _log_cloglog_between(low: Traced, high: Traced) -> Traced:
     With the rates a = exp(low) and b = exp(high), the difference is (1 - exp(a - b)) exp(-a).
     """
     low_rate = np.exp(low)
-    high_rate = np.exp(np.where(high < _CLOGLOG_CERTAIN, high, _CLOGLOG_CERTAIN))
+    capped_high = np.where(high < _CLOGLOG_CERTAIN, high, _CLOGLOG_CERTAIN)
+    high_rate = np.exp(capped_high)
     return np.log(-np.expm1(low_rate - high_rate)) - low_rate
 
 

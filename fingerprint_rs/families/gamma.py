@@ -14,6 +14,9 @@ from ..kernels.tracing import Traced, stirling
 from .base import Family
 
 _GREATEST_STARTING_DISPERSION = 1.0
+"""A search starts from no greater dispersion, since the standard deviation of log(y) overstates a large one."""
+_LEAST_RATIO = np.sqrt(tol.TINY)
+"""A drawn response is at least this share of its mean, which leaves room for a small mean before it underflows."""
 
 
 class Gamma(Family):
@@ -44,7 +47,7 @@ class Gamma(Family):
         return shape * deviation - log_dispersion - stirling(shape) - np.log(y) - LOG_ROOT_TWO_PI
 
     def linked(self, y: Array) -> Array:
-        """Return the responses on the scale of eta. For 1 / y, its tangent at the mean response stands in."""
+        """Return the responses on the scale of eta. The inverse link is replaced by its tangent at their mean."""
         if self.link == "log":
             return np.log(y)
         if self.link == "inverse":
@@ -63,5 +66,6 @@ class Gamma(Family):
         """Return a response for each uniform number. Its ratio to the mean is kept from underflowing to 0."""
         shapes = np.exp(-2 * log_dispersion)
         ratios = np.exp(draw_log_gammas(uniforms, shapes))
-        positive_ratios = np.maximum(ratios, np.sqrt(tol.TINY))
-        return np.asarray(self.mean(eta, log_dispersion) * positive_ratios)
+        positive_ratios = np.maximum(ratios, _LEAST_RATIO)
+        responses: Array = self.mean(eta, log_dispersion) * positive_ratios
+        return responses

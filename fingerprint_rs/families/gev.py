@@ -14,12 +14,17 @@ from ..kernels.tracing import Traced, to_gumbel
 from .base import Family
 
 LEAST_SHAPE = -0.999
-"""The bound on the shape. Below -1 the likelihood is unbounded."""
+"""The lower bound on the shape. Below -1 the likelihood is unbounded."""
 WIDEST_STARTING_SHAPE = 0.8
 """A shape that is estimated from moments is clipped to within this of 0, before a search starts from it."""
 _OTHER_STARTING_SHAPES = (0.0, -0.3, 0.3)
+"""Searches also start from these shapes, in case the estimate from moments is poor."""
 _ZERO_SHAPE = 1e-6
-"""This stands in for a shape of 0 in a formula that divides by the shape."""
+"""A shape this small stands in for 0 in a formula that divides by the shape."""
+_K_PER_C = 7.859
+"""The coefficient of c in Hosking, Wallis and Wood's approximation to their k."""
+_K_PER_C_SQUARED = 2.9554
+"""The coefficient of c^2 in Hosking, Wallis and Wood's approximation to their k."""
 
 
 class GEV(Family):
@@ -52,9 +57,9 @@ class GEV(Family):
         b1 = np.mean(ascending * ranks) / (n - 1)
         b2 = np.mean(ascending * ranks * (ranks - 1)) / ((n - 1) * (n - 2))
 
-        # Their approximation to k is a quadratic in c, with the coefficients that they publish.
+        # Their approximation to k is a quadratic in c.
         c = (2 * b1 - b0) / (3 * b2 - b0) - math.log(2) / math.log(3)
-        estimated_k = 7.859 * c + 2.9554 * c**2
+        estimated_k = _K_PER_C * c + _K_PER_C_SQUARED * c**2
         estimated_shape = np.clip(-estimated_k, -WIDEST_STARTING_SHAPE, WIDEST_STARTING_SHAPE)
 
         starts = []
@@ -73,9 +78,8 @@ class GEV(Family):
         finite_mean = location + np.exp(log_scale) * (gamma(1 - nonzero_shape) - 1) / nonzero_shape
         return np.where(shape >= 1, np.inf, finite_mean)
 
-    def simulate(self, uniforms: Array, *predictors: Array) -> Array:
+    def simulate(self, uniforms: Array, location: Array, log_scale: Array, shape: Array) -> Array:
         """Return the quantile at each uniform number."""
-        location, log_scale, shape = predictors
         reduced = -np.log(-np.log(uniforms))
         return from_gumbel(location, log_scale, shape, reduced)
 
@@ -85,19 +89,21 @@ def has_density(z: Traced, shape: Traced) -> Traced:
     return (1 + shape * z > tol.ROUNDING) & (1 + shape > tol.ROUNDING)
 
 
-def from_gumbel(location: Array, log_scale: Array, shape: Array, gumbel: Array) -> Array:
-    """Return the value whose reduced variate is `gumbel`, which is location + scale (exp(shape gumbel) - 1) / shape.
+def from_gumbel(location: Array | float, log_scale: Array | float, shape: Array, reduced: Array | float) -> Array:
+    """Return the value that has this `reduced` variate, which is location + scale (exp(shape reduced) - 1) / shape.
 
     `exprel(x)` is (exp(x) - 1) / x, which makes this right at a shape of 0 too.
     """
     from scipy.special import exprel
 
-    return location + np.exp(log_scale) * gumbel * exprel(shape * gumbel)
+    return location + np.exp(log_scale) * reduced * exprel(shape * reduced)
 
 
 def gumbel_residuals(location: Array, log_scale: Array, shape: Array, y: Array) -> Array:
     """Return the reduced variates of the values y. This is the inverse of `from_gumbel`."""
     z = (y - location) / np.exp(log_scale)
     u = shape * z
-    nonzero_u = np.where(u == 0, tol.TINY, u)  # At 0, the ratio below must come out as 1.
-    return z * (np.log1p(nonzero_u) / nonzero_u)
+    log_terms = np.log1p(u)
+    with np.errstate(invalid="ignore"):
+        ratios = np.where(u == 0, 1.0, log_terms / u)  # At u = 0, the ratio has the limit 1.
+    return z * ratios

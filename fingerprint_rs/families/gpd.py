@@ -15,6 +15,7 @@ from .base import Family
 from .gev import LEAST_SHAPE, WIDEST_STARTING_SHAPE, from_gumbel, has_density
 
 _OTHER_STARTING_SHAPES = (0.0, -0.4, 0.4)
+"""Searches also start from these shapes, in case the estimate from moments is poor."""
 _PLOTTING_OFFSET = 0.65
 """Hosking and Wallis put the excess of rank i, counted from 0, at the probability (i + 0.65) / n."""
 
@@ -50,12 +51,12 @@ class GPD(Family):
         probabilities = (np.arange(n) + _PLOTTING_OFFSET) / n
         a0 = ascending.mean()
         a1 = np.mean(ascending * (1 - probabilities))
-        estimated_shape = np.clip(2 - a0 / (a0 - 2 * a1), -WIDEST_STARTING_SHAPE, WIDEST_STARTING_SHAPE)
+        shape_from_moments = 2 - a0 / (a0 - 2 * a1)
+        estimated_shape = np.clip(shape_from_moments, -WIDEST_STARTING_SHAPE, WIDEST_STARTING_SHAPE)
         shapes = np.array([estimated_shape, *_OTHER_STARTING_SHAPES])
 
-        zeros = np.zeros_like(shapes)
-        reduced_median = np.array(math.log(2))
-        medians_at_scale_1 = from_gumbel(location=zeros, log_scale=zeros, shape=shapes, gumbel=reduced_median)
+        reduced_median = math.log(2)
+        medians_at_scale_1 = from_gumbel(location=0.0, log_scale=0.0, shape=shapes, reduced=reduced_median)
         log_scales = np.log(np.median(ascending) / medians_at_scale_1)
         return np.column_stack([log_scales, shapes])
 
@@ -64,9 +65,7 @@ class GPD(Family):
         with np.errstate(divide="ignore"):
             return np.where(shape >= 1, np.inf, np.exp(log_scale) / (1 - shape))
 
-    def simulate(self, uniforms: Array, *predictors: Array) -> Array:
+    def simulate(self, uniforms: Array, log_scale: Array, shape: Array) -> Array:
         """Return the quantile at each uniform number."""
-        log_scale, shape = predictors
-        location = np.zeros(1)
         reduced = -np.log1p(-uniforms)
-        return from_gumbel(location, log_scale, shape, reduced)
+        return from_gumbel(location=0.0, log_scale=log_scale, shape=shape, reduced=reduced)

@@ -36,18 +36,20 @@ def _inverse_cloglog(eta: Any) -> Any:
 
 
 _LINKS = {"logit": special.logit, "probit": special.ndtri, "cloglog": _cloglog}
+"""The function from p to eta, for each link."""
 INVERSES: dict[str, Callable[[Any], Any]] = {
     "logit": special.expit,
     "probit": special.ndtr,
     "cloglog": _inverse_cloglog,
 }
-"""For each link, the function from eta to p."""
+"""The function from eta to p, for each link."""
 
 
 def apply_link(link: str, probabilities: Any) -> Array:
     """Return the predictors that give these probabilities. For a link that only R has, the logit stands in."""
-    function = _LINKS.get(link, special.logit)
-    return np.asarray(function(probabilities))
+    if link not in _LINKS:
+        link = "logit"
+    return np.asarray(_LINKS[link](probabilities))
 
 
 def log_tails(link: str, eta: Traced) -> tuple[Traced, Traced]:
@@ -71,6 +73,8 @@ def short_of_certain(link: str, y: Traced, eta: Traced) -> Traced:
     The likelihood no longer changes beyond that point, but some formulas for it overflow there. For any other
     response, eta is unchanged.
     """
+    # Other responses get infinite bounds. These depend on y alone, so each clip is one `where` that involves eta. To
+    # write the formula another way would change the last digits of results (see `kernels.operations`).
     floor = np.where(y == 0, _CERTAINLY_ZERO[link], -np.inf)
     eta = np.where(eta < floor, floor, eta)
     if link not in _CERTAINLY_ONE:

@@ -15,7 +15,7 @@ class LinearNegativeBinomial(NegativeBinomial):
     """The negative binomial distribution whose variance is linear in its mean. `Family` explains the options."""
 
     name = "nbinom1"
-    tighter = -1.0
+    tighter = -1.0  # The variance falls as the dispersion does.
 
     def log_size(self, eta: Any, log_dispersion: Any) -> Any:
         """Return the logarithm of the size, which is mean / dispersion."""

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import Array, Mask, are_counts
-from ..kernels.counts import NO_TRIALS, draw_counts
+from ..kernels.counts import draw_counts
 from ..kernels.gamma import draw_log_gammas
 from ..kernels.tracing import Traced, log_rising
 from .base import Family
@@ -30,7 +30,7 @@ class NegativeBinomial(Family):
     canonical = Poisson()
 
     def log_size(self, eta: Any, log_dispersion: Any) -> Any:
-        """Return the logarithm of the size. The family nbinom1 overrides this."""
+        """Return the logarithm of the size, which is the dispersion here, but not in the family nbinom1."""
         return log_dispersion
 
     def mean(self, eta: Any, log_dispersion: Any) -> Any:
@@ -54,8 +54,8 @@ class NegativeBinomial(Family):
     def start(self, y: Array, /) -> Any:
         """Return the Poisson's eta, and the logarithm of the dispersion sqrt(mean), which is kept at 1 or more.
 
-        On a log scale that is halfway between the variances of 2 mean and of about mean^2. It is the same number for
-        both negative binomial families.
+        On a log scale, that dispersion is halfway between those that give the variances 2 mean and mean + mean^2. It is
+        the same number for both negative binomial families.
         """
         log_dispersion = np.log(max(y.mean(), 1)) / 2
         return Poisson().start(y), log_dispersion
@@ -67,4 +67,4 @@ class NegativeBinomial(Family):
         """Return a Poisson count for each uniform number, whose rate is the mean times a gamma variate of mean 1."""
         sizes = np.exp(self.log_size(eta, log_dispersion))
         rates = np.exp(eta + draw_log_gammas(uniforms, sizes))
-        return draw_counts(uniforms, rates, NO_TRIALS)
+        return draw_counts(uniforms, rates)

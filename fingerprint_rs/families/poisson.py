@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..core import Array, Mask, are_counts
-from ..kernels.counts import NO_TRIALS, draw_counts
+from ..kernels.counts import draw_counts
 from ..kernels.tracing import Traced
 from .base import Family
 
@@ -48,7 +48,7 @@ class Poisson(Family):
 
     def simulate(self, uniforms: Array, eta: Array) -> Array:
         """Return a count for each uniform number."""
-        return draw_counts(uniforms, self.mean(eta), NO_TRIALS)
+        return draw_counts(uniforms, self.mean(eta))
 
 
-Poisson.canonical = Poisson()  # Its own regression is concave, so it needs no simpler family.
+Poisson.canonical = Poisson()  # A Poisson regression is concave, so the family needs no simpler one.

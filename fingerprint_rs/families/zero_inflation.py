@@ -4,7 +4,8 @@ A row is an extra zero with some probability, and otherwise comes from the *inne
 The logit of that probability is one more predictor, called zi, which comes after the inner family's.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,15 +16,29 @@ from ..kernels.tracing import Traced
 from .base import Family
 
 _STARTING_LOGIT = -1.0
+"""A search starts from this logit, at which about a quarter of the rows are extra zeros."""
+_ETA = 0
+"""The position of the first predictor among a family's rough starting values."""
 _STRETCH = 2
-"""The bits of each uniform number select a random stream. The inner family may use its stretches 0 and 1 for gamma
-variates, so this one decides whether the row is an extra zero."""
+"""The stretch of each row's random stream (see `kernels.splitmix`) that decides whether it is an extra zero. The inner
+family may use the stretches 0 and 1 for gamma variates."""
+
+
+class _Predictors(NamedTuple):
+    """The predictors of a zero-inflated family, as arrays or as formulas."""
+
+    inner: Sequence[Any]
+    """The inner family's predictors, in its own order."""
+    logit: Any
+    """The logit of the probability of an extra zero."""
 
 
 class ZeroInflated(Family):
     """A built-in family with extra zeros. `Family` explains the options, most of which are the inner family's."""
 
     zero_inflated = True
+    inner: Any
+    """The family of the rows that are not extra zeros."""
 
     def __init__(self, inner: Any) -> None:
         self.inner = inner
@@ -45,15 +60,21 @@ class ZeroInflated(Family):
 
     @property
     def without_zero_inflation(self) -> Family:
+        """The family of the rows that are not extra zeros."""
         inner: Family = self.inner
         return inner
 
+    def _named(self, predictors: Sequence[Any]) -> _Predictors:
+        """Separate the inner family's predictors from the logit, given all in the order of `parameters`."""
+        zi = self.parameters.index("zi")
+        return _Predictors(inner=predictors[:zi], logit=predictors[zi])
+
     def mean(self, *predictors: Array) -> Array:
         """Return the inner family's mean, times the probability that a row is not an extra zero."""
-        *inner_predictors, logit = predictors
-        inner_mean = self.inner.mean(*inner_predictors)
+        named = self._named(predictors)
+        inner_mean = self.inner.mean(*named.inner)
         # Where the inner mean is 0, the share of extra zeros may be undetermined, and so NaN.
-        return np.where(inner_mean == 0, 0.0, inner_mean * special.expit(-logit))
+        return np.where(inner_mean == 0, 0.0, inner_mean * special.expit(-named.logit))
 
     def loglik(self, y: Traced, *inputs: Traced) -> Traced:
         """Return the log-density. The `inputs` are the inner family's predictors, the logit, and then any trials.
@@ -62,21 +83,23 @@ class ZeroInflated(Family):
         (1 - p) (exp(logit) + f(0)), where f(0) is 0 for a continuous family. If there are trials, this `loglik` and
         the inner one are both averages over them.
         """
+        n_predictors = len(self.parameters)
+        named = self._named(inputs[:n_predictors])
         if self.reads_trials:
-            *inner_inputs, logit, trials = inputs
+            (trials,) = inputs[n_predictors:]
         else:
-            *inner_inputs, logit = inputs
-            trials = 1.0
+            trials = 1.0  # The row is one observation, so its average is its whole log-density.
+        inner_inputs = list(named.inner)
         if self.inner.reads_trials:
             inner_inputs.append(trials)
 
         if self.continuous:
-            at_zero = logit
+            at_zero = named.logit
         else:
             inner_at_zero = trials * self.inner.loglik(0.0, *inner_inputs)
-            at_zero = np.logaddexp(logit, inner_at_zero)
+            at_zero = np.logaddexp(named.logit, inner_at_zero)
         elsewhere = self.inner.loglik(y, *inner_inputs)
-        log_not_extra = special.log_expit(-logit)
+        log_not_extra = special.log_expit(-named.logit)
         return np.where(y == 0, at_zero / trials, elsewhere) + log_not_extra / trials
 
     def linked(self, y: Array) -> Array:
@@ -85,8 +108,8 @@ class ZeroInflated(Family):
         A zero says nothing about that predictor, and so gets its starting value.
         """
         is_positive = y > 0
-        typical, *_ = self.inner.start(y[is_positive])
-        linked = np.full_like(y, typical)
+        inner_start = self.inner.start(y[is_positive])
+        linked = np.full_like(y, inner_start[_ETA])
         linked[is_positive] = self.inner.linked(y[is_positive])
         return linked
 
@@ -97,13 +120,14 @@ class ZeroInflated(Family):
         return *inner_start, _STARTING_LOGIT
 
     def accepts(self, y: Array, /) -> Mask:
-        return np.asarray(self.inner.accepts(y) | (y == 0))
+        is_possible: Mask = self.inner.accepts(y) | (y == 0)
+        return is_possible
 
     def simulate(self, uniforms: Array, *predictors: Array, **inner_options: Array) -> Array:
         """Return a response for each uniform number. The keyword `trials`, if given, goes to the inner family."""
-        *inner_predictors, logit = predictors
+        named = self._named(predictors)
         stream_keys = dense(uniforms).view(np.uint64)
         fresh_uniforms = first_uniforms(stream_keys, _STRETCH)  # They are independent of the inner family's draws.
-        is_from_inner = fresh_uniforms > special.expit(logit)
-        inner_responses = self.inner.simulate(uniforms, *inner_predictors, **inner_options)
+        is_from_inner = fresh_uniforms > special.expit(named.logit)
+        inner_responses = self.inner.simulate(uniforms, *named.inner, **inner_options)
         return np.where(is_from_inner, inner_responses, 0.0)

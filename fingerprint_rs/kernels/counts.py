@@ -4,8 +4,9 @@ Think of the probabilities P(k) of all the counts k as laid end to end from 0 to
 on which the uniform number u falls. Any order of the counts gives the right distribution. The quick order goes outwards
 from the mode, which takes about one SD of steps. The natural order 0, 1, 2, ... gives the quantile function.
 
-In the kernels, n is the number of trials, and `mean` is the chance of success in each. A Poisson count has no upper
-limit, so its n is infinite, and `mean` is then its mean. Each probability follows from the one before:
+In the kernels, n is the greatest possible count: the number of trials, or infinity for a Poisson count. The `mean` is
+that of a family's response, which is the share of the trials that succeed, or else the Poisson count itself. Each
+probability follows from the one before:
 
     binomial    P(k + 1) = P(k) rate (n - k) / (k + 1),    with rate = mean / (1 - mean)
     Poisson     P(k + 1) = P(k) rate / (k + 1),            with rate = mean
@@ -22,9 +23,6 @@ from ..core import Array, dense
 from .compiled import kernel
 from .normal import normal_quantiles
 
-NO_TRIALS = np.empty(0)
-"""The `trials` of Poisson counts."""
-
 _EXHAUSTED = 1e-20
 """Once the probabilities are this small, all that is left of the uniform number is its rounding error."""
 _NEARLY_NORMAL = 200.0
@@ -34,6 +32,7 @@ _LARGEST_POISSON_MEAN = 1e12
 """From this mean on, nothing is drawn, and the count is the mean rounded down."""
 
 _BY_QUANTILES: ContextVar[bool] = ContextVar("by_quantiles", default=False)
+"""Whether the present thread is within `by_quantiles`."""
 
 
 @contextmanager
@@ -50,55 +49,54 @@ def by_quantiles() -> Iterator[None]:
         _BY_QUANTILES.reset(token)
 
 
-def draw_counts(uniforms: Array, means: Array, trials: Array) -> Array:
+def draw_counts(uniforms: Array, means: Array, trials: Array | None = None) -> Array:
     """Return a count for each of the `uniforms`, which are resamples x rows. The `means` broadcast to that shape.
 
-    If `trials` has a number for each row, the counts are binomial, and `means` are the chances of success. With
-    `NO_TRIALS` they are Poisson.
+    If `trials` has a number for each row, the counts are binomial, and `means` are the chances of success. Without
+    `trials` they are Poisson.
     """
     uniforms = dense(uniforms)
     means = dense(np.broadcast_to(means, uniforms.shape))
-    use_quantiles = _BY_QUANTILES.get() and not _are_single(trials)
+    _, n_rows = uniforms.shape
+    is_poisson = trials is None
+    greatest_counts = np.full(n_rows, np.inf) if is_poisson else dense(trials)
+    use_quantiles = _BY_QUANTILES.get() and not np.all(greatest_counts <= 1)  # Single trials need no quantiles.
+    # The kernel always takes an array here, since None would compile it a second time.
     normals = normal_quantiles(uniforms) if use_quantiles else np.empty((0, 0))
-    return _draw_counts(uniforms, means, dense(trials), use_quantiles, normals)
-
-
-def _are_single(trials: Array) -> bool:
-    """Tell whether the counts are binomial, with at most one trial in each row."""
-    return len(trials) > 0 and bool(trials.max() <= 1)
+    return _draw_counts(uniforms, means, greatest_counts, normals, is_poisson=is_poisson, use_quantiles=use_quantiles)
 
 
 @kernel
-def _draw_counts(uniforms: Array, means: Array, trials: Array, use_quantiles: bool, normals: Array) -> Array:
+def _draw_counts(
+    uniforms: Array, means: Array, greatest_counts: Array, normals: Array, is_poisson: bool, use_quantiles: bool
+) -> Array:
     """Return the counts of `draw_counts`.
 
     `uniforms`, `means` and the result are resamples x rows. So are `normals`, the normal quantiles of the uniform
-    numbers, which are read only with `use_quantiles`.
+    numbers, which are read only with `use_quantiles`. `greatest_counts` has the n of each row.
     """
-    is_poisson = len(trials) == 0  # They are `NO_TRIALS`.
     mean_limit = _LARGEST_POISSON_MEAN if is_poisson else 1.0
     counts = np.empty_like(uniforms)
     for resample in range(len(uniforms)):
         for row in range(uniforms.shape[1]):
             u = uniforms[resample, row]
             mean = means[resample, row]
-            n = np.inf if is_poisson else trials[row]
-            is_random = 0.0 < mean < mean_limit  # A mean of NaN is not, and gives NaN.
+            n = greatest_counts[row]
+            is_random = 0.0 < mean < mean_limit  # A mean of NaN fails this test, and gives NaN.
             if not is_random:
                 counts[resample, row] = np.floor(mean) if is_poisson else mean * n
             elif n <= 1.0:
                 counts[resample, row] = n if u < mean else 0.0
             elif use_quantiles:
-                counts[resample, row] = _quantile(u, normals[resample, row], mean, n)
+                counts[resample, row] = _quantile(u, normals[resample, row], mean, n, is_poisson=is_poisson)
             else:
-                counts[resample, row] = _count_from_the_mode(u, mean, n)
+                counts[resample, row] = _count_from_the_mode(u, mean, n, is_poisson=is_poisson)
     return counts
 
 
 @kernel
-def _count_from_the_mode(u: float, mean: float, n: float) -> float:
+def _count_from_the_mode(u: float, mean: float, n: float, is_poisson: bool) -> float:
     """Return the count on which u falls, when the counts are in the order mode, mode + 1, mode - 1, mode + 2, ..."""
-    is_poisson = n == np.inf
     # In both distributions, P(mode) is rate^mode / mode! times a last factor.
     if is_poisson:
         mode = np.floor(mean)
@@ -132,23 +130,22 @@ def _count_from_the_mode(u: float, mean: float, n: float) -> float:
 
 
 @kernel
-def _quantile(u: float, z: float, mean: float, n: float) -> float:
+def _quantile(u: float, z: float, mean: float, n: float, is_poisson: bool) -> float:
     """Return the count on which u falls, when the counts are in the order 0, 1, 2, ...
 
     If the variance is large, this comes from z, the normal quantile of u, by the Cornish-Fisher expansion:
     expected + SD z + (third central moment / variance) (z^2 - 1) / 6, rounded to the nearest count.
     """
-    is_poisson = n == np.inf
     if is_poisson:
         expected = mean
         variance = mean
-        skew = 1.0  # The third central moment over the variance.
+        third_moment_over_variance = 1.0
     else:
         expected = n * mean
         variance = expected * (1.0 - mean)
-        skew = 1.0 - 2.0 * mean
+        third_moment_over_variance = 1.0 - 2.0 * mean
     if variance > _NEARLY_NORMAL:
-        unrounded = expected + math.sqrt(variance) * z + skew * (z * z - 1.0) / 6.0
+        unrounded = expected + math.sqrt(variance) * z + third_moment_over_variance * (z * z - 1.0) / 6.0
         rounded = np.floor(unrounded + 0.5)
         return min(max(rounded, 0.0), n)
 

@@ -25,6 +25,7 @@ from . import operations
 from .tracing import Node, Traced
 
 INDENT = "    "
+"""One level of indentation in the source that is written."""
 
 
 def loop_lines(outputs: Sequence[Traced], chunk: int) -> list[str]:
@@ -37,8 +38,7 @@ def loop_lines(outputs: Sequence[Traced], chunk: int) -> list[str]:
     targets = {f"out[{j * chunk} + i]": output for j, output in enumerate(outputs)}
     writer.write_loop(targets)
     scratch = f"kept = stack({len(writer.kept) * chunk})"
-    setup = dict.fromkeys(writer.setup)  # This drops repeats, since several loops may ask for the same line.
-    return [scratch, *setup, *writer.loops]
+    return [scratch, *writer.setup, *writer.loops]
 
 
 @dataclass
@@ -48,6 +48,7 @@ class _Loop:
     slow_node: Node | None
     """The slow node that this loop is for. The last loop, which writes the outputs, has none."""
     lines: list[str] = field(default_factory=list)
+    """The assignments in the loop's body so far, without their indentation."""
     variables: dict[Node, str] = field(default_factory=dict)
     """The variable that holds each node that this loop has dealt with so far."""
 
@@ -66,7 +67,10 @@ class _Writer:
     """For each node that has a loop of its own, the source that reads its result at row i."""
 
     def write_loop(self, targets: dict[str, Traced], slow_node: Node | None = None) -> None:
-        """Add a loop that assigns a formula to each target. Any loops that it needs are added before it."""
+        """Add a loop that assigns a formula to each target. Any loops that it needs are added before it.
+
+        The `slow_node` is the one that this loop computes. Any other is read from the scratch space.
+        """
         loop = _Loop(slow_node)
         stores = []
         for target, formula in targets.items():
@@ -89,7 +93,7 @@ class _Writer:
         line = f"{variable} = {formula.code.format(*arguments)}"
         if formula.varies:
             loop.lines.append(line)
-        else:
+        elif line not in self.setup:  # An earlier loop may have asked for the same line.
             self.setup.append(line)
         loop.variables[formula] = variable
         return variable

@@ -21,9 +21,11 @@ _DROPPED_BITS = 44
 _SMALLEST_TAIL = 2.0**-53
 """No uniform number of this package is nearer than this to 0 or to 1."""
 _FIRST_CELL = int(np.float64(_SMALLEST_TAIL).view(np.int64)) >> _DROPPED_BITS
+"""The number of the cell in the table's first row, which holds the smallest uniform number."""
 _LAST_CELL = int(np.float64(0.5).view(np.int64)) >> _DROPPED_BITS
+"""The number of the cell in the table's last row, which holds a half."""
 
-# The columns of the table.
+# These are the positions of the table's columns.
 _KNOT = 0
 _QUANTILE = 1
 _INVERSE_DENSITY = 2
@@ -56,12 +58,14 @@ def _table() -> Array:
 @kernel
 def _replace_by_quantiles(values: Array, table: Array) -> None:
     """Overwrite each probability in the vector `values` with its quantile, by the series at the top of this file."""
-    last_row = np.uint64(_LAST_CELL - _FIRST_CELL)
+    last_row = _LAST_CELL - _FIRST_CELL
     for i in range(len(values)):
         u = min(values[i], 1.0 - values[i])
         cell = np.float64(u).view(np.int64) >> _DROPPED_BITS
-        # A negative number is huge when it is unsigned, so one `min` keeps any input within the table.
-        row = min(np.uint64(cell - _FIRST_CELL), last_row)
+        signed_row = int(cell) - _FIRST_CELL
+        if signed_row < 0 or signed_row > last_row:  # Even a value that is not allowed must not read beyond the table.
+            signed_row = last_row
+        row = np.uint64(signed_row)  # Numba would test a signed index for counting from the end.
         x = table[row, _QUANTILE]
         t = (u - table[row, _KNOT]) * table[row, _INVERSE_DENSITY]
 
@@ -70,5 +74,7 @@ def _replace_by_quantiles(values: Array, table: Array) -> None:
         fifth_coefficient = 7 / 120 + square * (46 / 120 + square * (24 / 120))
         from_fourth = x * (7 / 24 + square / 4) + t * fifth_coefficient
         from_third = 1 / 6 + square * (1 / 3) + t * from_fourth
-        lower_quantile = x + t * (1.0 + t * (x / 2 + t * from_third))
+        from_second = x / 2 + t * from_third
+        from_first = 1.0 + t * from_second
+        lower_quantile = x + t * from_first
         values[i] = math.copysign(lower_quantile, values[i] - 0.5)

@@ -18,12 +18,13 @@ _ORTHOGONAL = 1e-12
 _FRACTION_BITS = 52
 _EXPONENT_BIAS = 1023
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+"""The bits of the float sqrt(1/2), read as an integer."""
 
 _LOG_2 = math.log(2.0)
 _LOG_2_HIGH = float(np.float32(_LOG_2))
 """The leading bits of log(2). They are so few that their product with an exponent is exact."""
 _LOG_2_LOW = -1.904654299957768e-09
-"""The rest of log(2), to full precision."""
+"""The difference between log(2) and its leading bits, to full precision."""
 _EXP_RANGE = 700.0
 """Within this distance of 0, exp neither overflows nor underflows."""
 
@@ -63,6 +64,7 @@ def vector_log(x: float) -> float:
     e = (bits - _SQRT_HALF_BITS) >> _FRACTION_BITS
     m = np.int64(bits - (e << _FRACTION_BITS)).view(np.float64)
     s = (m - 1.0) / (m + 1.0)
+    # AVX can turn 32-bit integers into floats several at a time, but not 64-bit ones.
     return np.int32(e) * _LOG_2 + s * polynomial(_ATANH_SERIES, s * s)
 
 
@@ -76,7 +78,8 @@ def vector_exp(x: float) -> float:
     e = np.floor(x * (1.0 / _LOG_2) + 0.5)
     r = (x - e * _LOG_2_HIGH) - e * _LOG_2_LOW
     exp_r = polynomial(_EXP_SERIES, r)
-    two_to_the_e = np.int64((np.int32(e) + _EXPONENT_BIAS) << _FRACTION_BITS).view(np.float64)
+    biased_exponent = np.int32(e) + _EXPONENT_BIAS
+    two_to_the_e = np.int64(biased_exponent << _FRACTION_BITS).view(np.float64)
     return exp_r * two_to_the_e
 
 
@@ -91,17 +94,17 @@ def cholesky(matrix: Array, floor: float) -> tuple[Array, int]:
     factor = np.zeros((n, n))
     rank = 0
     for j in range(n):
-        for i in range(j, n):
-            remainder = matrix[i, j]
-            for m in range(j):
-                remainder -= factor[i, m] * factor[j, m]
-            if i > j:
+        pivot = matrix[j, j]
+        for m in range(j):
+            pivot -= factor[j, m] * factor[j, m]
+        if pivot > floor:
+            factor[j, j] = math.sqrt(pivot)
+            rank += 1
+            for i in range(j + 1, n):
+                remainder = matrix[i, j]
+                for m in range(j):
+                    remainder -= factor[i, m] * factor[j, m]
                 factor[i, j] = remainder / factor[j, j]
-            elif remainder > floor:  # On the diagonal, which comes first, the remainder is the pivot.
-                factor[j, j] = math.sqrt(remainder)
-                rank += 1
-            else:
-                break
     return factor, rank
 
 
@@ -110,7 +113,7 @@ def cholesky_solve(factor: Array, vector: Array) -> Array:
     """Return the x that solves L L' x = vector, for a `factor` L from `cholesky`. It is 0 where L has a zero column."""
     n = len(vector)
     x = np.zeros(n)
-    # Solve L y = vector from the top down, and keep y in x.
+    # Solve L y = vector from the top down. Keeping y in x saves an allocation, since this runs in inner loops.
     for i in range(n):
         if factor[i, i] > 0.0:
             remainder = vector[i]
@@ -147,7 +150,9 @@ def mark_undetermined(factor: Array, basis: Array, coefficients: Array) -> None:
                     direction[i] -= factor[m, i] * direction[m] / factor[i, i]
         for row in range(len(basis)):
             change = dot(basis[row], direction)
-            if change**2 > _ORTHOGONAL * dot(basis[row], basis[row]) * dot(direction, direction):
+            row_squared_length = dot(basis[row], basis[row])
+            direction_squared_length = dot(direction, direction)
+            if change**2 > _ORTHOGONAL * row_squared_length * direction_squared_length:
                 coefficients[row] = np.nan
 
 

@@ -52,28 +52,32 @@ CONDITIONS = {
 """The operations that give true or false, by the names of NumPy's functions."""
 
 EXPM1 = _call("expm1", "x", "exponential")
-"""exp(x) - 1. Its aid is the exponential exp(x)."""
+"""The template for exp(x) - 1. Its aid is the exponential exp(x)."""
 
 # F is the logistic or normal distribution function. The aid `tails` holds log F and its slope at |x|, which is *above*
 # 0, and at -|x|, which is *below*.
 LOG_CDF = _template("{tails}[{log_cdf_above}] if {x} > 0.0 else {tails}[{log_cdf_below}]", "x", "tails")
-"""log F(x)."""
+"""The template for log F(x)."""
 LOG_CDF_SLOPE = _template("{tails}[{slope_above}] if {x} > 0.0 else {tails}[{slope_below}]", "x", "tails")
-"""The derivative of log F(x), which is the density over F(x)."""
+"""The template for the derivative of log F(x), which is the density over F(x)."""
 LOG_ADD_EXP = _template("({a} if {a} > {b} else {b}) - {tails}[{log_cdf_above}]", "a", "b", "tails")
-"""log(exp(a) + exp(b)), as max(a, b) - log F(|a - b|). Its aid is the logistic tails at a - b."""
+"""The template for log(exp(a) + exp(b)), as max(a, b) - log F(|a - b|). Its aid is the logistic tails at a - b."""
 
 # Here h(u) = log(1 + u) / u. The aid `h` is its value, which is a `LOG_RATIO`.
 GUMBEL = _template("{z} * {h}", "z", "shape", "h")
-"""log(1 + shape z) / shape, as z h(shape z). The shape is an argument so that the derivative in it can be taken."""
-LOG_RATIO_SLOPE = _template("log_ratio_slopes({u}, {h})[int({order_less_1})]", "u", "h", "order_less_1")
-"""The derivative of h(u) of order 1, 2 or 3. The `int` is there because every number in a formula is a float."""
+"""The template for log(1 + shape z) / shape, as z h(shape z). The shape is an argument so that the derivative in it can
+be taken."""
+LOG_RATIO_SLOPE = _template("log_ratio_slopes({u}, {h})[int({index})]", "u", "h", "index")
+"""The template for one of the first three derivatives of h(u), which has this index among them. The `int` is there
+because every number in a formula is a float."""
+FIRST_SLOPE_INDEX = 0.0
+"""The index at which `LOG_RATIO_SLOPE` finds the first derivative of h(u)."""
 
 STIRLING_DERIVATIVE = _template("{derivatives}[int({order})]", "x", "derivatives", "order")
-"""The derivative of order 0 to 3 of Stirling's remainder, which is what his formula lacks of log Gamma(x). Its aid is
-`STIRLING` at x, which has all four."""
+"""The template for the derivative of order 0 to 3 of Stirling's remainder, which is what his formula lacks of
+log Gamma(x). Its aid is `STIRLING` at x, which has all four."""
 
-# These are used only in aids, and so have no derivatives.
+# The following operations are used only in aids, and so have no derivatives.
 ABS = _call("abs", "x")
 LOG_OF_POSITIVE = _call("vector_log", "x")
 LOG_RATIO = _call("log_ratio", "u")

@@ -23,7 +23,7 @@ from . import numba_internals as internals
 Pointer = Any
 """The annotation of a kernel's argument that comes from `at`. It is indexed like a vector."""
 
-# The letters by which BLAS and LAPACK take their options.
+# BLAS and LAPACK take their options as these letters.
 LOWER = np.uint8(ord("L"))
 LEFT = np.uint8(ord("L"))
 RIGHT = np.uint8(ord("R"))
@@ -34,7 +34,9 @@ _ROUTINES = {
     "scipy.linalg.cython_blas": ("dgemm", "dsymm", "dsyrk", "dtrmm"),
     "scipy.linalg.cython_lapack": ("dpotrf", "dtrtri"),
 }
+"""The routines that `fortran` can call, by the module of SciPy that has them."""
 _SYMBOL_PREFIX = "fingerprint_"
+"""The linker knows each routine by its name after this prefix, so that it cannot clash with another library's."""
 
 _INT32 = ir.IntType(32)
 _ANY_POINTER = ir.IntType(8).as_pointer()
@@ -43,7 +45,7 @@ _LANES = 4
 """So many floats fit in one vector register of a processor with AVX."""
 _FOUR_FLOATS = ir.VectorType(_ONE_FLOAT, _LANES)
 _FLOAT_ALIGNMENT = 8
-"""In bytes. Without this, LLVM would assume that four floats start at a multiple of their whole size."""
+"""A float starts at a multiple of this many bytes. Unless told so, LLVM assumes a multiple of 32 for four floats."""
 _MAY_FUSE = ("contract",)
 """These flags let a multiplication and an addition become one instruction."""
 
@@ -67,9 +69,11 @@ def at(typing_context: Any, source_type: Any, offset_type: Any) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         """Write the instructions that find the start, and move on from it."""
-        start, offset = arguments
+        source, offset = arguments
         if isinstance(source_type, types.Array):
-            start = internals.first_entry_pointer(context, builder, source_type, start)
+            start = internals.first_entry_pointer(context, builder, source_type, source)
+        else:
+            start = source
         index = internals.as_index(context, builder, offset_type, offset)
         return builder.gep(start, [index], inbounds=True)  # This is C's &start[index].
 
@@ -89,7 +93,7 @@ def fortran(typing_context: Any, name_type: Any, tuple_type: Any) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         """Write the call."""
-        _, packed = arguments
+        _name, packed = arguments
         references = [_by_reference(builder, item) for item in internals.tuple_items(builder, packed)]
         routine_type = ir.FunctionType(ir.VoidType(), [_ANY_POINTER] * len(references))
         routine = internals.external_function(builder, _SYMBOL_PREFIX + name, routine_type)
@@ -154,7 +158,10 @@ def inner(typing_context: Any, left_type: Any, right_type: Any, n_type: Any) -> 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         """Write a loop that keeps four running sums, and a fifth for the entries left over, and then add them up."""
         left, right, n = arguments
-        sums = {width: internals.local_variable(builder, _zeros(width)) for width in (_FOUR_FLOATS, _ONE_FLOAT)}
+        sums = {
+            _FOUR_FLOATS: internals.local_variable(builder, _zeros(_FOUR_FLOATS)),
+            _ONE_FLOAT: internals.local_variable(builder, _zeros(_ONE_FLOAT)),
+        }
 
         def emit_step(index: ir.Value, width: ir.Type) -> None:
             """Write the instructions for the one or four entries at `index`."""
@@ -182,11 +189,13 @@ def _emit_in_fours(builder: ir.IRBuilder, n: ir.Value, emit_step: Callable[[ir.V
     integer = n.type
     is_positive = builder.icmp_signed(">", n, integer(0))
     n = builder.select(is_positive, n, integer(0))
-    n_in_fours = builder.and_(n, integer(~(_LANES - 1)))  # Clearing the last two bits rounds down to a multiple of 4.
+    n_left_over = builder.urem(n, integer(_LANES))  # This is n % 4.
+    n_in_fours = builder.sub(n, n_left_over)
     with internals.counting_loop(builder, n_in_fours, step=_LANES) as index:
         emit_step(index, _FOUR_FLOATS)
 
-    # At most three entries are left. Each gets an `if index < n`, which is nested in that of the one before.
+    # At most three entries are left. Each gets an `if index < n`, which is nested in that of the one before, so that
+    # the first to fail skips the rest.
     with ExitStack() as open_ifs:
         for extra in range(_LANES - 1):
             index = builder.add(n_in_fours, integer(extra))

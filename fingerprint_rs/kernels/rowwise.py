@@ -27,14 +27,16 @@ from ..core import Array, dense
 from . import numba_internals as internals, special
 from .compiled import c_function, kernel
 from .loop_source import INDENT, loop_lines
-from .numerics import copy
+from .numerics import copy, fill
 from .tracing import Node, Traced, as_traced, constant_input, varying_input
 
 CHUNK = 256
 """The most rows that a row function takes at a time, so that the working arrays stay in the fastest cache."""
 
 RESPONSE = varying_input("y[i]")
+"""The symbol for a row's response."""
 WEIGHT = varying_input("weights[i]")
+"""The symbol for a row's weight."""
 
 _ARGUMENT_TYPES = {
     "n": types.intp,
@@ -44,7 +46,11 @@ _ARGUMENT_TYPES = {
     "others": types.CPointer(types.float64),
     "out": types.CPointer(types.float64),
 }
-_DIGEST_LENGTH = 16  # Hexadecimal digits. With 64 bits, two functions will not share a name by chance.
+"""The arguments of every row function, in order, with their types."""
+_DIGEST_LENGTH = 16
+"""A row function's name has this many hexadecimal digits. With 64 bits, two will not share a name by chance."""
+_FIRST_PREDICTOR = 0
+"""In an array of predictors x rows, the first predictor has this index, and the further inputs follow it."""
 
 
 class RowObjective(NamedTuple):
@@ -55,10 +61,11 @@ class RowObjective(NamedTuple):
     """
 
     value: Node
+    """The formula of the negative log-likelihood."""
     predictors: tuple[Node, ...]
     """The inputs that stand for the linear predictors."""
     excess: Traced = 0.0
-    """How far the predictors are beyond their bounds, in all. It is 0 within them."""
+    """The formula of the total distance by which the predictors are beyond their bounds. It is 0 within them."""
 
 
 def predictor_inputs(varying: Iterable[bool]) -> tuple[Node, ...]:
@@ -94,7 +101,8 @@ def compile_rows(*outputs: Traced) -> Any:
     # The function is defined as if in special.py. So it has that file's global names, and is compiled again whenever
     # that file, or one that it imports, changes.
     definitions: dict[str, Any] = {}
-    exec(compile(source, special.__file__, "exec"), vars(special), definitions)
+    code = compile(source, special.__file__, "exec")
+    exec(code, vars(special), definitions)
     return c_function(definitions[name], tuple(_ARGUMENT_TYPES.values()))
 
 
@@ -123,7 +131,7 @@ def apply(typing_context: Any, address_type: Any, n_type: Any, array_types: Any)
 def evaluate_rows(outputs: list[Traced], y: Array, predictors: Any) -> Array:
     """Return the values of some formulas as outputs x rows, given the responses and predictors x rows.
 
-    There are no weights, so the formulas must not use `WEIGHT`.
+    Every row has a weight of 1.
     """
     values = np.empty((len(outputs), len(y)))
     row_function = compile_rows(*outputs)
@@ -135,14 +143,16 @@ def evaluate_rows(outputs: list[Traced], y: Array, predictors: Any) -> Array:
 def _evaluate_in_chunks(address: int, y: Array, predictors: Array, values: Array) -> None:
     """Write a row function's outputs to `values`, which is outputs x rows. `predictors` is predictors x rows."""
     inputs = np.empty((len(predictors), CHUNK))
-    first = inputs[0]
-    others = inputs[1:]
+    first = inputs[_FIRST_PREDICTOR]
+    others = inputs[_FIRST_PREDICTOR + 1 :]
     outputs = np.empty((len(values), CHUNK))
-    unread_weights = y  # Any array would do, since the formulas have no weights.
+    weights = np.empty(CHUNK)
+    fill(weights, 1.0)
     for start in range(0, len(y), CHUNK):
         n = min(CHUNK, len(y) - start)
+        stop = start + n
         for j in range(len(inputs)):
-            copy(predictors[j, start : start + n], inputs[j])
-        apply(address, n, (y[start:], unread_weights, first, others, outputs))
+            copy(predictors[j, start:stop], inputs[j, :n])
+        apply(address, n, (y[start:stop], weights, first, others, outputs))
         for j in range(len(values)):
-            copy(outputs[j, :n], values[j, start:])
+            copy(outputs[j, :n], values[j, start:stop])

@@ -33,12 +33,13 @@ _LOG_RATIO_SERIES_RANGE = 0.08
 """Below this |u|, the derivatives of log(1 + u) / u come from a series. Above it, the third's closed form keeps 11
 digits."""
 _LOG_RATIO_POWERS = range(3, _LAST_POWER + 1)
+"""The powers n in the series log(1 + u) / u = sum of (-u)^n / (n + 1) that have a third derivative."""
 _LOG_RATIO_THIRD_SERIES = tuple((-1.0) ** n * n * (n - 1) * (n - 2) / (n + 1) for n in reversed(_LOG_RATIO_POWERS))
-"""The third derivative of log(1 + u) / u, which is itself the sum of (-u)^n / (n + 1)."""
+"""The coefficients of the third derivative of log(1 + u) / u, as a polynomial in u."""
 _EXPM1_SERIES_RANGE = 0.5
 """Below this |x|, exp(x) - 1 comes from a series, since the subtraction would lose digits."""
 _EXPM1_SERIES = tuple(1 / math.factorial(n) for n in reversed(range(1, _LAST_POWER + 1)))
-"""The series of (exp(x) - 1) / x."""
+"""The coefficients of (exp(x) - 1) / x, as a polynomial in x."""
 
 
 @inline_kernel
@@ -105,20 +106,21 @@ class Tails(NamedTuple):
     """The logarithm of F and its derivative, at some t >= 0 and at -t."""
 
     log_cdf_above: float
-    """log F(t)."""
+    """The logarithm of F(t)."""
     log_cdf_below: float
-    """log F(-t)."""
+    """The logarithm of F(-t)."""
     slope_above: float
-    """f(t) / F(t)."""
+    """The derivative of log F at t, which is f(t) / F(t)."""
     slope_below: float
-    """f(t) / F(-t)."""
+    """The derivative of log F at -t, which is f(t) / F(-t)."""
 
 
 _MILLS_CENTRE = 6.0
+"""The value of t about which the polynomial for Mills's ratio is centred."""
 _MILLS_TERMS = 22
-"""With this many terms about that centre, the polynomial for Mills's ratio has an error of 2e-15."""
+"""With this many terms, the polynomial for Mills's ratio has an error of 2e-15."""
 _DENSITY_UNDERFLOWS = 37.0
-"""Beyond this, a normal density is about to underflow, and is taken as 0."""
+"""Beyond this distance from 0, a normal density is about to underflow, and is taken as 0."""
 
 
 def _mills_polynomial() -> tuple[float, ...]:
@@ -129,6 +131,7 @@ def _mills_polynomial() -> tuple[float, ...]:
     """
     s = np.cos(np.pi * (np.arange(_MILLS_TERMS) + 0.5) / _MILLS_TERMS)
     t = _MILLS_CENTRE * (1 + s) / (1 - s)
+    # Mills's ratio is sqrt(pi / 2) erfcx(t / sqrt(2)).
     products = (t + _MILLS_CENTRE) * math.sqrt(math.pi / 2) * erfcx(t / math.sqrt(2))
     coefficients = np.linalg.solve(np.vander(s), products)
     return tuple(coefficients.tolist())
@@ -175,7 +178,7 @@ def normal_tails(t: float, density: float, mills: float, log_mills: float, log_c
 # taken as x + 4 and three pairs: (x + 1)(x + 7) = x w + 7, (x + 2)(x + 6) = x w + 12 and (x + 3)(x + 5) = x w + 15.
 
 _STIRLING_FROM = 8.0
-"""From here on, the series is exact to rounding."""
+"""From this x on, the series for Stirling's remainder is exact to rounding."""
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 """The Bernoulli numbers B2, B4, ..., B16."""
 
@@ -200,6 +203,7 @@ _STIRLING_SERIES_3 = _stirling_series(3)
 @inline_kernel
 def stirling_share(x: float) -> float:
     """Return log(x / w), with w = x + 8, which `stirling` needs. It is NaN for every negative x."""
+    # The `abs` keeps the ratio negative below -8 too. An `if` would add a test to every row of an inner loop.
     return logarithm(x / (abs(x) + _STIRLING_FROM))
 
 
@@ -248,7 +252,8 @@ def stirling(x: float, log_share: float, log_steps: float) -> tuple[float, ...]:
     """Return Stirling's remainder S(x) for x > 0 and its first three derivatives, in order. All vanish as x grows.
 
     The other arguments are `stirling_share(x)` and `stirling_steps(x)`. For x below 8, S(x) is the series at w = x + 8
-    plus the shift -(x + 1/2) log_share - log_steps - 8.
+    plus the shift -(x + 1/2) log_share - log_steps - 8. Below, v is 1 / x, and r is 1 over the point at which the
+    series is taken. A shift's name ends with the order of its derivative, and a sum's name with its power.
     """
     is_small = x < _STIRLING_FROM
     w = x + _STIRLING_FROM

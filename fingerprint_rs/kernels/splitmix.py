@@ -19,12 +19,15 @@ _FIRST_SHIFT = np.uint64(30)
 _SECOND_SHIFT = np.uint64(27)
 _LAST_SHIFT = np.uint64(31)
 
+_FIRST_POSITION = 0
 _POSITION_BITS = np.uint64(32)
 """So many bits of an index are for the position, and the rest are for the stretch."""
 _FRACTION_BITS = 52
 """A float has so many bits after its leading one."""
 _SPARE_BITS = np.uint64(64 - _FRACTION_BITS)
+"""So many of a word's 64 random bits do not fit in a uniform number, and are dropped."""
 _INTERVAL_WIDTH = 2.0**-_FRACTION_BITS
+"""Neighbouring uniform numbers are this far apart."""
 
 
 @kernel
@@ -53,5 +56,5 @@ def first_uniforms(keys: np.ndarray, stretch: int) -> Array:
     uniforms = np.empty(keys.shape)
     for resample in range(len(keys)):
         for row in range(keys.shape[1]):
-            uniforms[resample, row] = uniform(keys[resample, row], stretch, 0)
+            uniforms[resample, row] = uniform(keys[resample, row], stretch, _FIRST_POSITION)
     return uniforms

@@ -9,37 +9,41 @@ Imports are found in the text, without running it. Only relative ones (`from .x 
 
 import hashlib
 import re
+from collections import deque
 from functools import cache
 from pathlib import Path
 
 _RELATIVE_IMPORT = re.compile(
     rb"""
     ^[ \t]*from\ (?P<dots>\.+)(?P<module>[\w.]*)
-    \ import\ (?P<names>\([^)]*\)|.*)  # In brackets, which may span lines, or up to the end of the line.
+    \ import\ (?P<names>\([^)]*\)|.*)  # The names are in brackets, or else run to the end of the line.
     """,
     re.MULTILINE | re.VERBOSE,
 )
-_STAMP_LENGTH = 16  # Hexadecimal digits. With 64 bits, two sources will not share a stamp by chance.
+"""The pattern of a statement such as `from ..module import names`."""
+_STAMP_LENGTH = 16
+"""A stamp has this many hexadecimal digits. With 64 bits, two sources will not share one by chance."""
 
 
 @cache
 def source_stamp(path: Path) -> str:
     """Return a digest of a file and of all the files that it imports from this package, directly or not."""
     digest = hashlib.sha256()
-    files = [path]
-    n_done = 0
-    while n_done < len(files):
-        file = files[n_done]
-        n_done += 1
+    seen = {path}
+    waiting = deque([path])
+    while waiting:
+        file = waiting.popleft()
         digest.update(_source(file))
         for imported in _imported_files(file):
-            if imported not in files:
-                files.append(imported)
+            if imported not in seen:
+                seen.add(imported)
+                waiting.append(imported)
     return digest.hexdigest()[:_STAMP_LENGTH]
 
 
 @cache
 def _source(path: Path) -> bytes:
+    """Return a file's bytes, as they were when this process first read them."""
     return path.read_bytes()
 
 
@@ -51,9 +55,11 @@ def _imported_files(path: Path) -> list[Path]:
         levels_up = len(statement["dots"]) - 1  # One dot means the file's own folder.
         package = path.parents[levels_up]
         module = statement["module"].decode()
-        target = package.joinpath(*module.split("."))
         if module:
+            target = package.joinpath(*module.split("."))
             candidates.append(target.with_suffix(".py"))
+        else:  # The statement is like `from . import names`.
+            target = package
         if target.is_dir():  # The names that are imported from a folder may be its files.
             names = re.findall(r"\w+", statement["names"].decode())
             candidates += [target / f"{name}.py" for name in names]

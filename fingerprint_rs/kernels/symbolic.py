@@ -11,6 +11,7 @@ says which of the two.
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 from . import operations as op
 from .tracing import Node, Traced, add, multiply, node
@@ -18,7 +19,7 @@ from .tracing import Node, Traced, add, multiply, node
 
 @cache
 def derivative(formula: Traced, x: Node, *more: Node) -> Traced:
-    """Return the formula's derivative in the input `x`, and then in each of `more`. There may be three in all."""
+    """Return the formula's derivative in the input `x`, and then in each of `more`, up to the third order."""
     if more:
         return derivative(derivative(formula, x), *more)
     if formula is x:
@@ -38,8 +39,9 @@ def _chain_rule(formula: Node, x: Node) -> Traced:
     if all(_is_zero(slope) for slope in inner_slopes):
         return 0.0
     outer_slopes = _PARTIAL_DERIVATIVES[formula.code](formula, *formula.args)
+    n_true_arguments = len(outer_slopes)  # The aids come after them.
     total = 0.0
-    for outer, inner in zip(outer_slopes, inner_slopes, strict=False):  # The aids have no outer slopes.
+    for outer, inner in zip(outer_slopes, inner_slopes[:n_true_arguments], strict=True):
         total = add(total, multiply(outer, inner))
     return total
 
@@ -86,14 +88,13 @@ def _partials_of_log_cdf_slope(slope: Node, x: Traced, tails: Node) -> list[Trac
 def _partials_of_gumbel(result: Node, z: Traced, shape: Traced, log_ratio: Node) -> list[Traced]:
     """Return the derivatives of z h(shape z) in z and in the shape, where h(u) = log(1 + u) / u is the `log_ratio`."""
     u = shape * z
-    order_less_1 = 0.0
-    first_slope_of_h = node(op.LOG_RATIO_SLOPE, u, log_ratio, order_less_1)
+    first_slope_of_h = node(op.LOG_RATIO_SLOPE, u, log_ratio, op.FIRST_SLOPE_INDEX)
     return [1 / (1 + u), z * z * first_slope_of_h]
 
 
-def _partials_of_next_order(result: Node, x: Traced, aid: Node, order: float) -> list[Traced]:
+def _partials_of_next_order(result: Node, x: Traced, aid: Node, index: float) -> list[Traced]:
     """Return the derivative of an operation that picks one of a function's derivatives: it picks the next one."""
-    return [node(result.code, x, aid, order + 1)]
+    return [node(result.code, x, aid, index + 1)]
 
 
 _PARTIAL_DERIVATIVES: dict[str, Callable[..., list[Traced]]] = {
@@ -115,39 +116,50 @@ _PARTIAL_DERIVATIVES: dict[str, Callable[..., list[Traced]]] = {
 of the true arguments."""
 
 
-def split(formula: Traced, x: Node) -> tuple[Traced, Traced]:
-    """Return two formulas whose sum is this one. The second has those of its terms that do not involve the input x.
+class Parts(NamedTuple):
+    """Two formulas whose sum is a given one, as `split` finds them for an input x."""
+
+    with_x: Traced
+    """The sum of the terms that involve x."""
+    without_x: Traced
+    """The sum of the terms that do not involve x."""
+
+
+def split(formula: Traced, x: Node) -> Parts:
+    """Separate the terms of a formula that involve the input x from those that do not.
 
     Terms are sought within sums, within products that have a factor free of x, and on both sides of a `where` whose
     condition is free of x.
     """
     if not _involves(formula, x):
-        return 0.0, formula
+        return Parts(with_x=0.0, without_x=formula)
 
     if formula.code == op.SUM:
         left, right = formula.args
-        left_with_x, left_without_x = split(left, x)
-        right_with_x, right_without_x = split(right, x)
-        return add(left_with_x, right_with_x), add(left_without_x, right_without_x)
+        left_parts = split(left, x)
+        right_parts = split(right, x)
+        with_x = add(left_parts.with_x, right_parts.with_x)
+        without_x = add(left_parts.without_x, right_parts.without_x)
+        return Parts(with_x, without_x)
 
     if formula.code == op.PRODUCT:
         factor, rest = formula.args
         if _involves(factor, x):
             factor, rest = rest, factor
         if not _involves(factor, x):
-            with_x, without_x = split(rest, x)
-            return multiply(factor, with_x), multiply(factor, without_x)
+            parts = split(rest, x)
+            return Parts(multiply(factor, parts.with_x), multiply(factor, parts.without_x))
 
     if formula.code == op.WHERE:
         condition, if_true, if_false = formula.args
         if not _involves(condition, x):
-            true_with_x, true_without_x = split(if_true, x)
-            false_with_x, false_without_x = split(if_false, x)
-            with_x = node(op.WHERE, condition, true_with_x, false_with_x)
-            without_x = node(op.WHERE, condition, true_without_x, false_without_x)
-            return with_x, without_x
+            true_parts = split(if_true, x)
+            false_parts = split(if_false, x)
+            with_x = node(op.WHERE, condition, true_parts.with_x, false_parts.with_x)
+            without_x = node(op.WHERE, condition, true_parts.without_x, false_parts.without_x)
+            return Parts(with_x, without_x)
 
-    return formula, 0.0
+    return Parts(with_x=formula, without_x=0.0)
 
 
 @cache

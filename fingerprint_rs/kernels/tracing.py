@@ -20,12 +20,15 @@ from . import operations as op
 from .special import LOG_ROOT_TWO_PI
 
 Traced = Any
-"""A formula: a `Node` or a float."""
+"""The type of a formula, which is a `Node` or a float."""
 
-_KEY_LENGTH = 16  # Hexadecimal digits. With 64 bits, two formulas will not share a key by chance.
+_KEY_LENGTH = 16
+"""A node's key has this many hexadecimal digits. With 64 bits, two formulas will not share one by chance."""
 _LARGEST_MULTIPLIED_POWER = 16
 """A whole power up to this size becomes repeated multiplication, which suits a negative base too."""
 _HAS_NO_VALUE = "it needs the values themselves, as an if statement and scipy.stats do"
+"""The reason why code that asks for a node's value cannot be traced. Like every TypeError of this file, it is a clause,
+which `families.base` puts into a sentence with advice for the user."""
 
 
 class Node(NDArrayOperatorsMixin):
@@ -36,11 +39,11 @@ class Node(NDArrayOperatorsMixin):
     Attributes
     ----------
     code : str
-        One of the templates in `operations`; or for an input, the source that reads it.
+        The template of the source that gives the node's value. It is one of `operations`, or else reads an input.
     args : tuple
         The formulas that the operation takes. An input has none.
     varies : bool
-        Whether its value may differ between rows of data.
+        Whether the node's value may differ between rows of data.
     key : str
         A digest of the whole formula, which is the same in every process.
     """
@@ -127,8 +130,9 @@ class _Multiple(NamedTuple):
     """A formula that is written as constant * rest."""
 
     constant: float
+    """The formula's constant factor."""
     rest: Traced
-    """A node, or None if the formula is only the constant."""
+    """The node that the constant multiplies, or None if the formula is only the constant."""
 
 
 def _as_multiple(formula: Traced) -> _Multiple:
@@ -142,17 +146,19 @@ def _as_multiple(formula: Traced) -> _Multiple:
     return _Multiple(1.0, formula)
 
 
-def _in_standard_order(a: Traced, b: Traced) -> list[_Multiple]:
+def _in_standard_order(a: Traced, b: Traced) -> tuple[_Multiple, _Multiple]:
     """Return two formulas as multiples, in an order that does not depend on which was given first.
 
     A plain number comes before a node, and nodes are in the order of their keys. Multiples of the same thing stay in
     the order given.
     """
-
-    def sort_key(multiple: _Multiple) -> str:
-        return "" if multiple.rest is None else multiple.rest.key
-
-    return sorted([_as_multiple(a), _as_multiple(b)], key=sort_key)
+    multiple_a = _as_multiple(a)
+    multiple_b = _as_multiple(b)
+    if multiple_a.rest is None:
+        return multiple_a, multiple_b
+    if multiple_b.rest is None or multiple_b.rest.key < multiple_a.rest.key:
+        return multiple_b, multiple_a
+    return multiple_a, multiple_b
 
 
 def multiply(a: Traced, b: Traced) -> Traced:
@@ -173,7 +179,9 @@ def add(a: Traced, b: Traced) -> Traced:
     first, second = _in_standard_order(a, b)
     if second.rest is None:  # Both are plain numbers.
         return first.constant + second.constant
-    if first.rest is second.rest or first.constant == 0:
+    if first.constant == 0:
+        return multiply(second.constant, second.rest)
+    if first.rest is second.rest:
         return multiply(first.constant + second.constant, second.rest)
     if first.rest is None and first.constant == -second.constant and _is_cdf(second.rest):
         # The sum is c - c F(x). Writing it as c F(-x) keeps its digits where F(x) is near 1.
@@ -198,7 +206,7 @@ def _square(a: Traced) -> Traced:
 
 
 def _reciprocal(a: Traced) -> Traced:
-    """Return the formula 1 / a. That of exp(x) is exp(-x)."""
+    """Return the formula 1 / a. For a = exp(x), it is written as exp(-x)."""
     if isinstance(a, float):
         return 1 / a
     if a.code == op.EXP:
@@ -231,7 +239,7 @@ def _expm1(a: Traced) -> Node:
 
 
 def _log(a: Traced) -> Traced:
-    """Return the formula log(a). That of exp(x) is x."""
+    """Return the formula log(a). For a = exp(x), it is written as x."""
     if _is_operation(a, op.EXP):
         (exponent,) = a.args
         return exponent
@@ -239,6 +247,7 @@ def _log(a: Traced) -> Traced:
 
 
 def _log1p(a: Traced) -> Traced:
+    """Return the formula log(1 + a), which is `to_gumbel` at a shape of 1, and keeps its digits near a = 0."""
     return to_gumbel(a, shape=1.0)
 
 
@@ -294,9 +303,9 @@ def _normal_tails(x: Traced) -> Node:
 
 def _absolute(x: Traced) -> Node:
     """Return the formula |x|. A minus sign in front of x is dropped, so that F(x) and F(-x) share their tails."""
-    constant, rest = _as_multiple(x)
-    if constant == -1 and rest is not None:
-        return node(op.ABS, rest)
+    multiple = _as_multiple(x)
+    if multiple.constant == -1 and multiple.rest is not None:
+        return node(op.ABS, multiple.rest)
     return node(op.ABS, x)
 
 
@@ -328,7 +337,7 @@ def stirling(x: Traced) -> Traced:
     log_share = node(op.STIRLING_SHARE, x)
     log_steps = node(op.STIRLING_STEPS, x)
     derivatives = node(op.STIRLING, x, log_share, log_steps)
-    order = 0.0
+    order = 0.0  # The derivative of order 0 is the remainder itself.
     return node(op.STIRLING_DERIVATIVE, x, derivatives, order)
 
 
@@ -341,8 +350,11 @@ def log_rising(x: Traced, n: Traced) -> Traced:
 
 
 def _log_gamma(x: Traced) -> Traced:
+    """Return the formula log Gamma(x), as Stirling's formula plus its remainder."""
     return (x - 0.5) * _log(x) - x + LOG_ROOT_TWO_PI + stirling(x)
 
+
+_CONDITION_BUILDERS = {name: partial(node, code) for name, code in op.CONDITIONS.items()}
 
 FUNCTIONS: dict[str, Callable[..., Traced]] = {
     "add": add,
@@ -364,6 +376,6 @@ FUNCTIONS: dict[str, Callable[..., Traced]] = {
     "gammaln": _log_gamma,
     "sqrt": partial(node, op.SQRT),
     "where": partial(node, op.WHERE),
-    **{name: partial(node, code) for name, code in op.CONDITIONS.items()},
+    **_CONDITION_BUILDERS,
 }
-"""What builds the formula for each function that can be traced, by its name in NumPy or in scipy.special."""
+"""The builder of a formula for each function that can be traced, by its name in NumPy or in scipy.special."""

@@ -133,7 +133,7 @@ def test_ways_of_writing_a_binary_response_agree():
 def test_counts_have_their_distribution(mean, trials):
     law = stats.poisson(mean) if trials is None else stats.binom(trials, mean)
     uniforms = (np.arange(20_000)[:, None] + 0.5) / 20_000
-    counts = draw_counts(uniforms, np.full_like(uniforms, mean), np.array([trials] if trials else [], dtype=float))
+    counts = draw_counts(uniforms, np.full_like(uniforms, mean), np.array([trials]) if trials else None)
     shares = pd.Series(counts[:, 0]).value_counts(normalize=True)
     np.testing.assert_allclose(shares, law.pmf(shares.index), atol=1e-4)
 

@@ -165,6 +165,6 @@ def test_counts_are_their_quantiles_at_any_size(trials):
     uniforms, means = np.meshgrid(np.linspace(0.001, 0.999, 99), [1e-4, 0.1, 0.4, 0.5, 0.55, 0.999])
     law = stats.binom(trials, means) if trials else stats.poisson(means := 2000 * means)
     with by_quantiles():
-        errors = draw_counts(uniforms, means, np.full(99 * bool(trials), trials or 0.0)) - law.ppf(uniforms)
+        errors = draw_counts(uniforms, means, np.full(99, trials) if trials else None) - law.ppf(uniforms)
     assert np.abs(errors).max() <= 1
     assert np.mean(errors != 0) < 0.02
