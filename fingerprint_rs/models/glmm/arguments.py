@@ -30,7 +30,7 @@ class RowData(NamedTuple):
     roles: Indices
     """The further input that each of those columns feeds. They are in increasing order."""
     has_thresholds: bool
-    """The response is ordered. There are then no further columns, and the further coefficients are thresholds."""
+    """Whether the response is ordered. There are then no further columns, and the coefficients are thresholds."""
 
 
 class Responses(NamedTuple):
@@ -46,7 +46,7 @@ class Batch(NamedTuple):
 
     responses: Responses
     weights: Array
-    """Resamples x clusters, or one row that serves all resamples."""
+    """The weights, as resamples x clusters, or as one row that serves all resamples."""
     modes: Array
     """Where each resample's search for its modes starts. A kernel overwrites that with what it finds."""
 
@@ -60,12 +60,12 @@ class Request(NamedTuple):
     further: Array
     """A coefficient for each further column; or the thresholds, between two that stand for infinity."""
     roots: Array
-    """Points x q x q."""
+    """The root Lambda at each point, as points x q x q."""
     slack: float
     """The search for the modes may stop once Newton's step expects to gain only this share of what an earlier step
     expected. At 0 it goes on to its usual tolerance."""
     wants_terms: bool
-    """Each cluster's term of F is wanted too. There must then be only one point."""
+    """Whether each cluster's term of F is wanted too. There must then be only one point."""
 
 
 class Evaluation(NamedTuple):
@@ -75,7 +75,7 @@ class Evaluation(NamedTuple):
     """
 
     values: Array
-    """F is NaN where the modes were not found."""
+    """F at each point, which is NaN where the modes were not found."""
     in_beta: Array
     in_further: Array
     in_root: Array
@@ -94,19 +94,26 @@ class Resample(NamedTuple):
 
 
 @kernel
+def _row_number(n_rows: int, resample: int) -> int:
+    """Return which row a resample has, in an array with a row for each resample or one row that they all share."""
+    if n_rows == 1:
+        return 0
+    return resample
+
+
+@kernel
 def resample_at(batch: Batch, request: Request, point: int) -> Resample:
     """Pick out what belongs to the point with this number."""
     number = request.resamples[point]
     y = batch.responses.y
     least = batch.responses.least
     weights = batch.weights
-    # The remainder is 0 for an array whose one row serves all resamples.
     return Resample(
-        y[number % len(y)],
-        least[number % len(least)],
-        weights[number % len(weights)],
-        request.betas[point],
-        request.further[point],
+        y=y[_row_number(len(y), number)],
+        least=least[_row_number(len(least), number)],
+        weights=weights[_row_number(len(weights), number)],
+        beta=request.betas[point],
+        further=request.further[point],
     )
 
 
@@ -114,9 +121,9 @@ def resample_at(batch: Batch, request: Request, point: int) -> Resample:
 def zero_evaluation(request: Request, n_terms: int) -> Evaluation:
     """Make an evaluation of zeros, for a kernel to add to."""
     return Evaluation(
-        np.zeros(len(request.resamples)),
-        np.zeros_like(request.betas),
-        np.zeros_like(request.further),
-        np.zeros_like(request.roots),
-        np.zeros(n_terms),
+        values=np.zeros(len(request.resamples)),
+        in_beta=np.zeros_like(request.betas),
+        in_further=np.zeros_like(request.further),
+        in_root=np.zeros_like(request.roots),
+        terms=np.zeros(n_terms),
     )

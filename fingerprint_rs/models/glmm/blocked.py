@@ -43,9 +43,11 @@ from .blocked_modes import Search, find_modes
 from .blocked_system import Factored, Structure
 from .rows import CURVE, EFFECTS, LEAST, PRIOR, SLOPE, VALUE, W_SLOPE, RowFunctions, Stretch, W
 
+_ONLY_POINT = 0  # A request that wants the clusters' terms has just one point.
+
 # Lines of the working array.
-_S_ADJOINT = rows.SPARE  # s_i'a
-_HALF_VARIANCE = rows.SECOND_SPARE  # s_i'H^-1 s_i / 2
+_S_ADJOINT = rows.SPARE  # Each row's s_i'a.
+_HALF_VARIANCE = rows.SECOND_SPARE  # Each row's s_i'H^-1 s_i / 2.
 _G = W_SLOPE  # g_i overwrites W_i'.
 _WEIGHTED_E = W_SLOPE  # Then e_i, times the row's weight, overwrites g_i.
 
@@ -61,6 +63,7 @@ class Workspace(NamedTuple):
     parts: Array
     """Each row's part of F, and then each effect's."""
     adjoint: Array
+    """The adjoint a, which is as long as u."""
 
 
 @kernel
@@ -81,7 +84,7 @@ def evaluate(
     space = _new_workspace(functions, structure, pulse)
     search = space.search
     work = search.work
-    all_rows = Stretch(0, 0, work.shape[1])
+    all_rows = Stretch(source=0, first=0, last=work.shape[1])
     evaluation = zero_evaluation(request, batch.weights.shape[1])
     fill(evaluation.values, np.nan)
 
@@ -101,19 +104,20 @@ def evaluate(
         copy(space.h_factor.schur, schurs[point])
 
         _invert_h(structure, space.h_factor, work, space.parts)
-        system.collect(structure, space.weights, work, _G, space.adjoint)  # So far, it is only sum g_i s_i.
+        # The adjoint starts as sum g_i s_i, which are the determinant's slopes in u.
+        system.collect(structure, space.weights, work, _G, space.adjoint)
         _complete_parts(u, search, space.adjoint, space.parts)
         _solve_adjoint(structure, search, space.adjoint)
         rows.add_slopes(data.x, all_rows, work, _WEIGHTED_E, evaluation.in_beta[point])
         _write_root_gradient(structure, u, space.adjoint, space.weights, work, evaluation.in_root[point])
-        if functions.n_further:
+        if functions.n_further > 0:
             line = _further_slopes(functions, len(structure.z), search, space.parts)
             rows.add_input_slopes(data, all_rows, work, line, functions.n_further, evaluation.in_further[point])
         evaluation.values[point] = system.weighted_sum(space.weights, space.parts)
         _take_last_step(search.step, u)
 
-    if request.wants_terms:  # Such a request has just one point.
-        _sum_by_cluster(structure.clusters, space.parts, evaluation.values[0], evaluation.terms)
+    if request.wants_terms:
+        _sum_by_cluster(structure.clusters, space.parts, evaluation.values[_ONLY_POINT], evaluation.terms)
     return evaluation
 
 
@@ -150,6 +154,7 @@ def _prepare(structure: Structure, cluster_weights: Array, root: Array, weights:
     for i in range(len(weights)):
         weights[i] = cluster_weights[np.uintp(clusters[i])]
     for i in range(n):
+        # Every row is written to, so that the loop has no branch and vectorises.
         work[PRIOR, i] = work[PRIOR, i] if weights[i] > 0.0 else 0.0
     for j, b in entries:  # These are the entries of Lambda that need not be 0.
         for i in range(n):
@@ -264,7 +269,7 @@ def _further_slopes(functions: RowFunctions, q: int, search: Search, parts: Arra
     n = work.shape[1]
     n_further = functions.n_further
     lines = rows.further_lines(q, n_further)
-    n_outputs = lines.spare - lines.rest  # All of them.
+    n_outputs = rows.count_further_outputs(n_further)
     rows.compute(functions.further, n, work, search.scratch, n_outputs, lines.rest)
     for i in range(n):
         parts[i] += work[lines.rest, i]

@@ -28,8 +28,8 @@ _LONGEST_STEP = 2.0
 at which K is. At an inflection one effect's step is vast, and the gain of all the others would let it pass."""
 
 # Lines of the working array.
-_MINUS_ONE = rows.SPARE
-_CURVE_SIZE = rows.SECOND_SPARE  # |l''|
+_MINUS_ONE = rows.SPARE  # A line that is -1 in every row.
+_CURVE_SIZE = rows.SECOND_SPARE  # The size |l''| of each row's curvature.
 
 
 class Search(NamedTuple):
@@ -59,7 +59,8 @@ def find_modes(address: int, structure: Structure, slack: float, u: Array, searc
     k_factor = search.k_factor
     m = len(structure.pattern.nodes.places)
     copy(u, search.step)  # The start counts as a step from 0, so a retreat from it goes towards 0.
-    accepted_h = rows.NONE_ACCEPTED
+    has_accepted = False
+    accepted_h = np.inf  # Any finite h is lower.
     tolerance = rows.MODE_TOLERANCE
     longest_step = 2 * _LONGEST_STEP
 
@@ -68,12 +69,11 @@ def find_modes(address: int, structure: Structure, slack: float, u: Array, searc
         system.spread(structure, u, work, ETA)
         h = _compute_h(address, u[:m], k_factor.weights, work, search.scratch)
         if not _is_acceptable(h, accepted_h):
-            if accepted_h == rows.NONE_ACCEPTED and attempt >= rows.MOST_RETREATS:
-                if attempt >= 2 * rows.MOST_RETREATS:
-                    return False
-                _aim_at_smaller_predictors(structure, attempt - rows.MOST_RETREATS, k_factor.weights, work, search.step)
-            _take_back_half(search.step, u)
+            can_go_on = _retreat(structure, attempt, u, search, has_accepted=has_accepted)
+            if not can_go_on:
+                return False
             continue
+        has_accepted = True
         accepted_h = h
 
         is_definite = system.factorise(structure, work, work[CURVE], k_factor)
@@ -111,6 +111,22 @@ def _compute_h(address: int, effects: Array, weights: Array, work: Array, scratc
 def _is_acceptable(h: float, accepted_h: float) -> bool:
     """Tell whether h is defined, and has not clearly risen from the last value that was accepted."""
     return h < accepted_h + tol.SAME_VALUE  # This is false if h is NaN or infinite.
+
+
+@summing_kernel
+def _retreat(structure: Structure, attempt: int, u: Array, search: Search, has_accepted: bool) -> bool:
+    """Take back half of the step that led to a point which was refused. Tell whether the search can go on.
+
+    If no point has been accepted after `MOST_RETREATS` attempts, u moves towards larger predictors instead. After as
+    many attempts again the search has failed.
+    """
+    if not has_accepted and attempt >= rows.MOST_RETREATS:
+        if attempt >= 2 * rows.MOST_RETREATS:
+            return False
+        doublings = attempt - rows.MOST_RETREATS
+        _aim_at_smaller_predictors(structure, doublings, search.k_factor.weights, search.work, search.step)
+    _take_back_half(search.step, u)
+    return True
 
 
 @summing_kernel
@@ -168,7 +184,7 @@ def _promise(slopes: Array, step: Array, m: int, weights: Array) -> float:
 @summing_kernel
 def _take_step(step: Array, m: int, longest_allowed: float, u: Array) -> None:
     """Shorten the step until none of the m random effects moves by more than is allowed, and add it to u."""
-    longest = longest_allowed
+    longest = longest_allowed  # So a step that is short enough is multiplied by 1.
     for e in range(m):
         longest = max(longest, abs(step[e]))
     for e in range(len(u)):

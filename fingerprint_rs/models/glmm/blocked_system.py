@@ -39,19 +39,19 @@ class Structure(NamedTuple):
     pattern: Pattern
     """Where the entries of the sparse factor of A are stored. Its `nodes.places` has an entry for each effect."""
     z: Array
-    """q x rows."""
+    """The design of the random effects, as q x rows."""
     effects: Places
-    """q x rows: where each of a row's effects is in u."""
+    """The place in u of each of a row's effects, as q x rows."""
     pairs: Places
-    """Pairs x rows: where the factor of A has each pair of a row's effects. `pair_number` numbers the pairs."""
+    """The place in the factor of A of each pair of a row's effects, as pairs x rows. `pair_number` numbers them."""
     entries: Indices
     """The row and the column of each free entry of Lambda. In each column, the diagonal's comes first."""
     clusters: Indices
     """The cluster of each row, and then of each effect."""
     profiled: Array
-    """p x rows: the columns whose coefficients are found with the modes."""
+    """The columns whose coefficients are found with the modes, as p x rows."""
     w_is_observed: bool
-    """The curvature that goes into the determinant is the observed one, so one factorisation serves for both."""
+    """Whether the curvature in the determinant is the observed one, so that one factorisation serves for both."""
 
 
 class Factored(NamedTuple):
@@ -60,16 +60,16 @@ class Factored(NamedTuple):
     values: Array
     """The sparse factor of A."""
     crossing: Array
-    """p x m: B'."""
+    """The matrix B', which is p x m."""
     solved_crossing: Array
-    """p x m: B'A^-1."""
+    """The matrix B'A^-1, which is p x m."""
     schur: Array
-    """p x p: the Cholesky factor of C - B'A^-1 B."""
+    """The Cholesky factor of C - B'A^-1 B, which is p x p."""
     weights: Array
     """The resample's weight for each row, and then for each effect."""
     scratch: Array
     pulse: Indices
-    """How a running factorisation is watched and told to stop."""
+    """The two integers by which a running factorisation is watched and told to stop."""
 
 
 @kernel
@@ -79,7 +79,15 @@ def new_factored(structure: Structure, weights: Array, scratch: Array, pulse: In
     n_entries = nodes.columns[-1]  # That array has where each column starts, and then where the last one ends.
     m = len(nodes.places)
     p = len(structure.profiled)
-    return Factored(np.empty(n_entries), np.empty((p, m)), np.empty((p, m)), np.empty((p, p)), weights, scratch, pulse)
+    return Factored(
+        values=np.empty(n_entries),
+        crossing=np.empty((p, m)),
+        solved_crossing=np.empty((p, m)),
+        schur=np.empty((p, p)),
+        weights=weights,
+        scratch=scratch,
+        pulse=pulse,
+    )
 
 
 @kernel
@@ -91,7 +99,7 @@ def pair_number(a: int, b: int) -> int:
 
 @summing_kernel
 def weighted_sum(weights: Array, values: Array) -> float:
-    """Return the sum of the values times their weights. Any weights beyond the last value are ignored."""
+    """Return the sum of the values times their weights."""
     total = 0.0
     for i in range(len(values)):
         total += weights[i] * values[i]
@@ -115,20 +123,23 @@ def spread(structure: Structure, u: Array, work: Array, line: int) -> None:
 
 
 @summing_kernel
-def collect(structure: Structure, weights: Array, work: Array, line: int, sums: Array) -> None:
-    """Write to `sums` the sum over rows of [s x] times a line of `work`. Only the sums for x have the rows' weights.
-
-    If `sums` has only m entries, those for x are left out.
-    """
-    effects = structure.effects
-    x = structure.profiled
-    m = len(structure.pattern.nodes.places)
+def _collect_for_effects(effects: Places, work: Array, line: int, sums: Array) -> None:
+    """Write to `sums`, which has an entry for each effect, the sum over rows of s times a line of `work`."""
     q, n = effects.shape
     fill(sums, 0.0)
     for a in range(q):
         for i in range(n):
             sums[effects[a, i]] += work[line, i] * work[EFFECTS + a, i]
-    for j in range(len(sums) - m):
+
+
+@summing_kernel
+def collect(structure: Structure, weights: Array, work: Array, line: int, sums: Array) -> None:
+    """Write to `sums` the sum over rows of [s x] times a line of `work`. Only those for x have the rows' weights."""
+    x = structure.profiled
+    m = len(structure.pattern.nodes.places)
+    p, n = x.shape
+    _collect_for_effects(structure.effects, work, line, sums[:m])
+    for j in range(p):
         total = 0.0
         for i in range(n):
             total += weights[i] * work[line, i] * x[j, i]
@@ -153,7 +164,7 @@ def factorise(structure: Structure, work: Array, curvatures: Array, into: Factor
                 values[pairs[pair, i]] += work[_PRODUCT, i] * work[EFFECTS + b, i]
     if not factors.factorise(structure.pattern, values, into.scratch, into.pulse):
         return False
-    if len(structure.profiled):
+    if len(structure.profiled) > 0:
         _factorise_profiled(structure, work, curvatures, into)
     return True
 
@@ -171,7 +182,7 @@ def _factorise_profiled(structure: Structure, work: Array, curvatures: Array, in
     for j in range(p):
         for i in range(n):
             work[_PRODUCT, i] = curvatures[i] * x[j, i]
-        collect(structure, weights, work, _PRODUCT, crossing[j])
+        _collect_for_effects(structure.effects, work, _PRODUCT, crossing[j])
         copy(crossing[j], solved_crossing[j])
         factors.solve(structure.pattern, into.values, solved_crossing[j], into.scratch)
         for k in range(j + 1):
@@ -181,7 +192,7 @@ def _factorise_profiled(structure: Structure, work: Array, curvatures: Array, in
             for e in range(m):
                 total -= weights[n + e] * solved_crossing[j, e] * crossing[k, e]
             schur[j, k] = total
-    total_information = weighted_sum(weights, work[W])
+    total_information = weighted_sum(weights[:n], work[W])
     # A column whose pivot is no larger is not determined by this resample, and its part of any solution is 0.
     least_pivot = tol.NO_SPREAD * total_information
     schur_factor, _ = cholesky(schur, least_pivot)
@@ -199,7 +210,7 @@ def solve(pattern: Pattern, factored: Factored, vector: Array) -> None:
     weights = factored.weights
     p, m = crossing.shape
     n = len(weights) - m
-    factors.solve(pattern, factored.values, vector, factored.scratch)
+    factors.solve(pattern, factored.values, vector[:m], factored.scratch)
     if p == 0:
         return
     for j in range(p):

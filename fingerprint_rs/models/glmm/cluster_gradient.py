@@ -36,12 +36,12 @@ from .rows import CURVE, EFFECTS, SLOPE, W_SLOPE, RowFunctions, W
 from .runs import FIRST, MEAN_SHIFTED_SLOPE, MEAN_SLOPE, Run, Workspace
 
 # Lines of the working array. Each takes over one whose contents are no longer needed.
-_E = rows.ETA  # g_i, and then e_i.
+_E = rows.ETA  # Each row's g_i, which its e_i then overwrites.
 SLOPE_IN_ETA = MEAN_SLOPE  # The cluster's weight times e_i + <l_i'>.
 # These three are used after the gradients in beta and Lambda have been added up.
-_CLUSTER_WEIGHT = rows.ETA
-_S_ADJOINT = rows.SPARE  # s_i'a
-_HALF_VARIANCE = rows.SECOND_SPARE  # kappa s_i'H^-1 s_i / 2
+_CLUSTER_WEIGHT = rows.ETA  # The weight of each row's cluster.
+_S_ADJOINT = rows.SPARE  # Each row's s_i'a.
+_HALF_VARIANCE = rows.SECOND_SPARE  # Each row's kappa s_i'H^-1 s_i / 2.
 
 
 @summing_kernel
@@ -134,7 +134,7 @@ def further_slopes(
         _average_further_slopes(functions, nodes, run, modes, space)
         mean_of_value = lines.spare
     runs.move_to_modes(run.bounds, run.members, modes, work)
-    n_outputs = lines.spare - lines.rest  # All of them.
+    n_outputs = rows.count_further_outputs(n_further)
     rows.compute(functions.further, n, work, space.scratch, n_outputs, lines.rest)
     _prepare_rows(run, weights, space, lines.rest, terms)
 
@@ -158,10 +158,10 @@ def _average_further_slopes(functions: RowFunctions, nodes: Array, run: Run, mod
     n_further = functions.n_further
     n = runs.count_rows(bounds)
     lines = rows.further_lines(modes.shape[1], n_further)
-    n_outputs = lines.of_slope - lines.rest  # As far as dl/dv.
+    n_outputs = rows.count_rest_and_slopes(n_further)
     for k in range(len(nodes)):
         for c, cluster in enumerate(members):
-            u = modes[cluster, FIRST] + nodes[k] / h_factors[c, FIRST, FIRST]  # m + node / sqrt(H)
+            u = modes[cluster, FIRST] + nodes[k] / h_factors[c, FIRST, FIRST]  # This is m + node / sqrt(H).
             runs.move_to_node(u, bounds[c], bounds[c + 1], work)
         rows.compute(functions.further, n, work, scratch, n_outputs, lines.rest)
         for v in range(n_further):

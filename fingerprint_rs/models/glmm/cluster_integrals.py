@@ -44,7 +44,8 @@ def factorise_h(run: Run, space: Workspace) -> None:
             curvature = 1.0
             for i in range(np.uintp(bounds[c]), np.uintp(bounds[c + 1])):
                 curvature += work[W, i] * work[s, i] * work[s, i]
-            root = math.sqrt(curvature if curvature > 0.0 else 1.0 - curvature)
+            pivot = curvature if curvature > 0.0 else 1.0 - curvature
+            root = math.sqrt(pivot)
             h_factors[c, FIRST, FIRST] = root
             h_inverses[c, FIRST, FIRST] = 1.0 / root / root
             continue
@@ -58,7 +59,7 @@ def factorise_h(run: Run, space: Workspace) -> None:
 
 
 @summing_kernel
-def laplace_terms(run: Run, space: Workspace, has_one_node: bool, terms: Array) -> None:
+def laplace_terms(run: Run, space: Workspace, terms: Array, has_one_node: bool) -> None:
     """Write Laplace's approximation to each cluster's term, and what the averages over nodes are for one node at m.
 
     The search stopped one small step short of the mode. `cluster_gradient` corrects the term for that, by adding its

@@ -41,7 +41,7 @@ def find_modes(address: int, root: Array, slack: float, run: Run, modes: Array, 
 
     _write_s(root, n, work)
     for c, cluster in enumerate(members):
-        space.h[c] = rows.NONE_ACCEPTED
+        space.h[c] = np.inf  # Any finite h is lower.
         for a in range(q):
             steps[c, a] = modes[cluster, a]  # The start counts as a step from 0, so a retreat from it goes towards 0.
 
@@ -54,7 +54,10 @@ def find_modes(address: int, root: Array, slack: float, run: Run, modes: Array, 
             can_go_on = _retreat(attempt, run, modes, space)
             if not can_go_on:
                 return False
-        promise = _steps_for_one_effect(run, modes, space) if q == 1 else _steps_for_several_effects(run, modes, space)
+        if q == 1:
+            promise = _steps_for_one_effect(run, modes, space)
+        else:
+            promise = _steps_for_several_effects(run, modes, space)
         if promise < tolerance and are_all_accepted:
             return True
         tolerance = rows.loosened(tolerance, slack * promise)
@@ -130,12 +133,14 @@ def _retreat(attempt: int, run: Run, modes: Array, space: Workspace) -> bool:
     for c, cluster in enumerate(run.members):
         if space.is_accepted[c]:
             continue
-        if space.h[c] == rows.NONE_ACCEPTED and attempt >= rows.MOST_RETREATS:
+        # An array of flags for this would slow every call that takes the workspace, by its reference counting.
+        was_never_defined = space.h[c] == np.inf
+        if was_never_defined and attempt >= rows.MOST_RETREATS:
             if attempt >= 2 * rows.MOST_RETREATS:
                 return False
             for a in range(q):
                 total = 0.0
-                total_size = tol.TINY
+                total_size = tol.TINY  # It is divided by, so it must not be 0.
                 for i in range(np.uintp(bounds[c]), np.uintp(bounds[c + 1])):
                     total += work[s + a, i]
                     total_size += abs(work[s + a, i])

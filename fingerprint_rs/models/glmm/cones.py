@@ -20,11 +20,11 @@ from ...optimise.newton import GAVE_UP, Minima, Rules
 from ...optimise.row_sums import RowSum, newton_kernel
 from ..free_directions import UNMOVED, null_space
 
-_SHORT = 0.9  # A search ends once its step changes no row's predictor by more. It must be safely below 1.
+_SHORT = 0.9  # A search ends once its step changes no row's predictor by more than this, which is safely below 1.
 _REACH = 4  # The most that one coefficient's step changes a typical row's predictor, at first.
-_USUAL_STEPS = 6  # A screening search that has an optimum seldom takes more.
+_USUAL_STEPS = 6  # A screening search that has an optimum seldom takes more steps than this.
 _NEARLY_CERTAIN = 8.0  # A logit that a separated row has passed long before a search gives up.
-_DECIMALS = 12  # Rows of length 1 count as the same if they agree to this many.
+_DECIMALS = 12  # Rows of length 1 count as the same if they agree to this many decimals.
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,9 @@ class Separation:
     """The separated rows of a design, and how to move them."""
 
     rows: Mask
+    """The mask of the rows that are separated."""
     direction: Array
-    """It moves each of those rows to its side by 1 or more, and no other row at all."""
+    """A direction that moves each of those rows to its side by 1 or more, and no other row at all."""
     flat: Array
     """Columns that span the directions which move only those rows."""
 
@@ -104,6 +105,8 @@ def find_separation(x: Array, sides: Array) -> Separation | None:
 
     outwards = outwards[suspects] / sizes[suspects, None]
     widest = _widest_direction(outwards)
+    if widest is None:
+        return None
     separated = suspects.copy()
     separated[suspects] = outwards @ widest > tol.RANK * np.linalg.norm(widest)
     if not separated.any():
@@ -111,7 +114,8 @@ def find_separation(x: Array, sides: Array) -> Separation | None:
 
     # Project the direction, so that it does not move the other rows even slightly.
     flat = null_space(z[~separated])
-    direction = whitening @ flat @ (flat.T @ free @ widest)
+    along_flat = flat.T @ free @ widest
+    direction = whitening @ flat @ along_flat
     least_move = np.min(sides[separated] * (x[separated] @ direction))
     if least_move > 0:
         return Separation(separated, direction / least_move, whitening @ flat)
@@ -136,7 +140,7 @@ def _suspects(z: Array, sides: Array) -> Mask | None:
 
 def _whitening(x: Array) -> Array:
     """Return the matrix that takes `x` to as many orthogonal columns as its rank, each with mean square 1."""
-    if not x.size:
+    if x.size == 0:
         return np.empty((x.shape[1], 0))
     triangle = np.linalg.qr(x, mode="r")  # It is small, and has the singular values and directions of x.
     _, sizes, directions = np.linalg.svd(triangle, full_matrices=False)
@@ -161,10 +165,10 @@ def _logits_if_separated(z: Array, sides: Array) -> Array | None:
     return np.asarray(z @ np.nan_to_num(coefficients))
 
 
-def _widest_direction(outwards: Array) -> Array:
+def _widest_direction(outwards: Array) -> Array | None:
     """Return a direction d that makes no entry of `outwards @ d` negative, and as many positive as any does.
 
-    The rows of `outwards` have length 1. The direction is 0 if the linear programme fails.
+    The rows of `outwards` have length 1. It returns None if the linear programme fails.
     """
     from scipy import sparse
     from scipy.optimize import linprog
@@ -183,6 +187,6 @@ def _widest_direction(outwards: Array) -> Array:
     gain_bounds = [(0.0, 1.0)] * n
     solution = linprog(costs, A_ub=gains_less_moves, b_ub=np.zeros(n), bounds=direction_bounds + gain_bounds)
     if not solution.success:
-        return np.zeros(k)
+        return None
     direction: Array = solution.x[:k]
     return direction

@@ -18,7 +18,7 @@ large number *stands in* for infinity.
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ from .thresholds import Categories, ThresholdLimits
 
 _WORTH_MERGING = 0.85
 """Rows that are alike are merged if that leaves at most this share of them."""
-_CANONICAL_LINKS = ("logit", "log")
+_CANONICAL_LINKS = ("logit", "log")  # The links of logistic and Poisson regression.
 # About how long a row's formulas take for each of the family's parameters, with one of those links and with any other.
 _CANONICAL_NANOSECONDS = 4
 _OTHER_NANOSECONDS = 25
@@ -52,15 +52,32 @@ _TWO_MODES = (
 )
 
 
+class KernelOutput(NamedTuple):
+    """What one call of a kernel gives."""
+
+    evaluation: Evaluation
+    schurs: Array | None = None
+    """For each point, the Cholesky factor of the curvature in the profiled fixed effects, if the kernel can profile."""
+
+
+class _AtPoint(NamedTuple):
+    """What the kernel finds for the original data at one point."""
+
+    terms: Array
+    """Each cluster's term of half the deviance."""
+    modes: Array
+    """The modes, in the kernel's order."""
+
+
 @dataclass(frozen=True)
 class _PreparedBatch:
     """What every evaluation of one batch needs."""
 
     batch: Batch
     categories: Categories | None
-    """Given if the response is ordered."""
-    blanks: Array
-    """Resamples x the user's coefficients: NaN for one that the resample does not determine, and otherwise 0."""
+    """The categories that each resample has, or None if the response is not ordered."""
+    is_determined: Mask
+    """Whether a resample determines each of the user's coefficients, as resamples x coefficients."""
     to_user: Array
     """A row of the kernels' coefficients times this matrix is the user's."""
 
@@ -72,9 +89,9 @@ class LaplaceDeviance(Deviance):
     """
 
     is_approximate = True
-    n_evaluations = 8  # About how many a refit takes.
+    n_evaluations = 8  # A refit takes about this many evaluations.
 
-    def __init__(self, data: Scaled, layout: Layout, further: Further, n_agq: int, expected: bool) -> None:
+    def __init__(self, data: Scaled, layout: Layout, further: Further, n_agq: int, *, expected: bool) -> None:
         super().__init__(data, layout)
         family = further.family
         self.further = further
@@ -85,6 +102,7 @@ class LaplaceDeviance(Deviance):
         self.screening = Screening(data, further, layout.coefficients.basis)
         self.row_data = self._make_row_data()
         self._original_responses = self._for_kernel(data.y[None])
+        self._predictor_limits: PredictorLimits | None = None
 
         if family.zero_inflated and data.factors and not family.continuous:
             self.advice = _TWO_MODES
@@ -97,7 +115,8 @@ class LaplaceDeviance(Deviance):
         if can_be_separated:
             self.separation = SeparationStandIns(data, layout)
         if family.limits is not None:
-            self.limits = PredictorLimits(further, data, layout)
+            self._predictor_limits = PredictorLimits(further, data, layout)
+            self.limits = self._predictor_limits
             # For counts and amounts, a search from fixed effects of the wrong sign takes very long to come back.
             self.is_slow_from_opposite_signs = not family.has_trials
 
@@ -111,7 +130,7 @@ class LaplaceDeviance(Deviance):
         """Make the `modes` of a new `Batch`, which are all 0."""
 
     @abstractmethod
-    def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, Array | None]:
+    def _run(self, batch: Batch, request: Request) -> KernelOutput:
         """Call the kernel. Return its evaluation, and Cholesky factors of the curvature in any profiled effects.
 
         The fixed effects are *profiled* if they are found together with the modes, as for `n_agq` 0.
@@ -146,7 +165,7 @@ class LaplaceDeviance(Deviance):
     @property
     def _row_functions(self) -> rows.RowFunctions:
         """The compiled formulas of a row. They are not kept, since their addresses differ from process to process."""
-        return rows.compiled(self.formulas, self.family.reads_trials)
+        return rows.compiled(self.formulas, reads_trials=self.family.reads_trials)
 
     @property
     def _row_nanoseconds(self) -> float:
@@ -168,24 +187,24 @@ class LaplaceDeviance(Deviance):
 
     def on(self, data: Scaled) -> "LaplaceDeviance":
         """Make the same kind of deviance for other data."""
-        return type(self)(data, self.layout, self.further, self.n_agq, self.expected)
+        return type(self)(data, self.layout, self.further, self.n_agq, expected=self.expected)
 
     @cached_property
-    def _merged(self) -> "LaplaceDeviance":
-        """The same deviance with rows that are alike merged, or this one if too few are.
+    def _merged(self) -> "LaplaceDeviance | None":
+        """The same deviance with rows that are alike merged, or None if too few are.
 
         With factors for predictors, many rows of a cluster are alike. It serves only for the data's own response.
         """
         merged_data = self.data.merged(_WORTH_MERGING)
         if merged_data is None:
-            return self
+            return None
         merged = self.on(merged_data)
-        merged._merged = merged  # noqa: SLF001  (It has nothing more to merge.)
+        merged._merged = None  # noqa: SLF001  (It has nothing more to merge.)
         return merged
 
     def regular(self, weights: Array) -> Mask:
         """Tell which resamples pass the screen, determine every coefficient, and have every category if ordered."""
-        if self._merged is not self:
+        if self._merged is not None:
             return self._merged.regular(weights)
         screened = self.screening(weights, self.data.y[None])
         lacks_a_coefficient = np.isnan(screened.coefficients).any(axis=1)
@@ -196,7 +215,7 @@ class LaplaceDeviance(Deviance):
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         """Screen a batch, and make its deviance. Each evaluation starts from the modes that the last one found."""
-        if responses is None and self._merged is not self:
+        if responses is None and self._merged is not None:
             return self._merged.of(weights)
         if responses is None:
             kernel_responses = self._original_responses
@@ -211,7 +230,7 @@ class LaplaceDeviance(Deviance):
         prepared = _PreparedBatch(
             batch=Batch(kernel_responses, dense(weights), self._zero_modes(len(faults))),
             categories=categories,
-            blanks=np.where(np.isfinite(screened.coefficients), 0.0, np.nan),
+            is_determined=np.isfinite(screened.coefficients),
             to_user=dense(self.layout.coefficients.basis.T),
         )
         evaluate = partial(self._evaluate, prepared)
@@ -229,10 +248,9 @@ class LaplaceDeviance(Deviance):
         """Return what moves a batch's stopped searches on to the limits of the further parameters, if there are any."""
         if categories is not None:
             return categories.settle
-        if self.limits is None:
+        if self._predictor_limits is None:
             return None
-        limits = cast(PredictorLimits, self.limits)  # The other kind is for a response that has categories.
-        return partial(limits.settle, weights)
+        return partial(self._predictor_limits.settle, weights)
 
     def _evaluate(
         self, prepared: _PreparedBatch, resamples: Indices, points: Array, slack: float = rows.NO_SLACK
@@ -250,7 +268,8 @@ class LaplaceDeviance(Deviance):
             slack=slack,
             wants_terms=False,
         )
-        evaluation, factor = self._run(prepared.batch, request)
+        output = self._run(prepared.batch, request)
+        evaluation = output.evaluation
 
         # A name such as `in_family` is that of the gradient in those parameters.
         if categories is None:
@@ -267,9 +286,10 @@ class LaplaceDeviance(Deviance):
             coefficients = modes[resamples, n_effects:]
         else:
             coefficients = by_block[COEFFICIENTS]
-        users_coefficients = combine(coefficients, prepared.to_user) + prepared.blanks[resamples]
-        sigmas = np.ones(len(resamples))
-        return Values(2 * evaluation.values, Profiled(users_coefficients, sigmas), 2 * gradient, factor)
+        converted = combine(coefficients, prepared.to_user)
+        users_coefficients = np.where(prepared.is_determined[resamples], converted, np.nan)
+        sigmas = np.ones(len(resamples))  # These families have no residual scale to multiply the covariance by.
+        return Values(2 * evaluation.values, Profiled(users_coefficients, sigmas), 2 * gradient, output.schurs)
 
     def _further_coefficients(self, resamples: Indices, changes: Array, categories: Categories | None) -> Array:
         """Make the `further` of a `Request`, from each point's changes to the baseline's further coefficients."""
@@ -280,22 +300,24 @@ class LaplaceDeviance(Deviance):
         coefficients[:, :n_further] = self.further.origin + changes
         return coefficients
 
-    def _terms_and_modes(self, coefficients: Array, root: Array) -> tuple[Array, Array]:
+    def _at_point(self, coefficients: Array, root: Array) -> _AtPoint:
         """Return each cluster's term of half the deviance, and the modes, for the original data at one point."""
         n_fixed = self.data.x.shape[1]
         only_resample = np.zeros(1, dtype=np.intp)
         each_cluster_once = np.ones((1, self.data.n_clusters))
         batch = Batch(self._original_responses, each_cluster_once, self._zero_modes(n_resamples=1))
+        betas = coefficients[None, :n_fixed]
+        further_changes = coefficients[None, n_fixed:]
         request = Request(
             resamples=only_resample,
-            betas=dense(coefficients[None, :n_fixed]),
-            further=self._further_coefficients(only_resample, coefficients[None, n_fixed:], self._original_categories),
+            betas=dense(betas),
+            further=self._further_coefficients(only_resample, further_changes, self._original_categories),
             roots=dense(root[None]),
             slack=rows.NO_SLACK,
             wants_terms=True,
         )
-        evaluation, _ = self._run(batch, request)
-        return evaluation.terms, batch.modes.ravel()
+        evaluation = self._run(batch, request).evaluation
+        return _AtPoint(evaluation.terms, batch.modes.ravel())
 
     @cached_property
     def _original_categories(self) -> Categories | None:
@@ -305,18 +327,17 @@ class LaplaceDeviance(Deviance):
 
     def cluster_terms(self, state: States) -> ClusterTerms:
         """Make the function that gives each cluster's term at the state's covariance. There is no sigma to use."""
-        covariance_entries = state.psi[0]  # There is just one state.
+        (covariance_entries,) = state.psi  # There is just one state.
         root = self.layout.covariance.root(covariance_entries)
 
         def terms_at(coefficients: Array, sigma: float) -> Array:
-            terms, _ = self._merged._terms_and_modes(coefficients, root)  # noqa: SLF001
-            return terms
+            deviance = self if self._merged is None else self._merged
+            return deviance._at_point(coefficients, root).terms  # noqa: SLF001
 
         return terms_at
 
     def modes(self, point: Array) -> Array:
         """Give the modes for the original data at a point, in the kernel's order."""
         coefficients = point[self.layout.in_point[COEFFICIENTS]]
-        root = self.layout.roots(point[None])[0]
-        _, modes = self._terms_and_modes(coefficients, root)
-        return modes
+        (root,) = self.layout.roots(point[None])
+        return self._at_point(coefficients, root).modes

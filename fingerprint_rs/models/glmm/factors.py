@@ -26,12 +26,13 @@ class Pattern(NamedTuple):
     """Where the entries of the factor are. A kernel needs fixed types, so the fields that do not apply are empty."""
 
     is_nested: bool
+    """Whether each grouping factor is within the next, which tells which of the other fields apply."""
     nodes: Supernodes
-    """For nested factors, only its `columns`, `diagonals`, `places` and `room` are given."""
+    """The supernodes. For nested factors, only their `columns`, `diagonals`, `places` and `room` are given."""
     starts: Places
-    """For nested factors: where each column starts in `values`, and then the size of that array."""
+    """The place in `values` where each column starts, and then the size of that array, if `is_nested`."""
     rows: Places
-    """For nested factors: the row of the matrix that each entry is in."""
+    """The row of the matrix that each entry is in, if `is_nested`."""
 
 
 class Analysis(NamedTuple):
@@ -39,11 +40,11 @@ class Analysis(NamedTuple):
 
     pattern: Pattern
     effects: np.ndarray
-    """Rows x effects: the factor's column for each of a row's random effects."""
+    """The Cholesky factor's column for each of a row's random effects, as rows x effects."""
     z: Array
-    """Rows x effects: what the row multiplies each of those by."""
+    """The design of those random effects, as rows x effects."""
     pairs: Places
-    """Pairs x rows: where `values` has each pair of a row's effects. Pairs run along the lower triangle's rows."""
+    """The place in `values` of each pair of a row's effects, as pairs x rows. Pairs go row by row of a triangle."""
 
 
 def analyse(data: Scaled) -> Analysis:
@@ -91,12 +92,13 @@ def nanoseconds(pattern: Pattern) -> float:
 
 
 def work(pattern: Pattern) -> float:
-    """Return the work by which a progress bar measures one factorisation: what that adds to a pulse.
+    """Return the work by which a progress bar measures one factorisation.
 
-    Nested factors add nothing, and are done too soon to watch. They get infinity, so that no progress is shown.
+    Supernodes add this much to a pulse. With nested factors it is the number of entries, but they are done too soon to
+    watch, and add nothing to a pulse.
     """
     if pattern.is_nested:
-        return np.inf
+        return float(len(pattern.rows))
     return supernodes.work(pattern.nodes)
 
 
@@ -107,11 +109,11 @@ def factorise(pattern: Pattern, values: Array, scratch: Array, pulse: Indices) -
         return cholesky.factorise(pattern.nodes, values, scratch, pulse)
     nested.decompose(pattern.starts, pattern.rows, values)
     diagonals = pattern.starts[:-1]  # Each column starts with its entry of D.
-    is_definite = True
     for diagonal in diagonals:
         is_positive = values[diagonal] > 0.0  # It is false for NaN.
-        is_definite = is_definite and is_positive
-    return is_definite
+        if not is_positive:
+            return False
+    return True
 
 
 @kernel

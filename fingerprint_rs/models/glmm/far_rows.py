@@ -13,7 +13,7 @@ It runs off where some rows are fitted exactly.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,24 @@ AT_LIMIT = 25.0
 """A row beyond this distance is at its limit."""
 _STAND_IN = 36.0  # The least distance to which a stand-in takes its rows.
 _WORTH_MOVING = (_STAND_IN - AT_LIMIT) / 2  # Rows that all have less than this still to go are left where they are.
-_MOST_CELLS = 2**20  # Of resamples x rows, at a time. It bounds the memory that is used.
+_MOST_CELLS = 2**20  # The most entries of resamples x rows that are computed at a time, which bounds the memory.
+
+
+class FarBlock(NamedTuple):
+    """Some resamples, each of which has a row that is far out."""
+
+    resamples: Indices
+    sides: Sides
+    """The side of each row, as those resamples x rows."""
+
+
+class Moved(NamedTuple):
+    """The result of moving some resamples' far rows on to a stand-in."""
+
+    has_move: Mask
+    """Whether each resample has such a move."""
+    coefficients: Array
+    """The new coefficients of those that have."""
 
 
 @dataclass(frozen=True)
@@ -41,18 +58,15 @@ class LimitedPredictor:
     rows: Array
     """The distinct rows of its design, times the `magnification`."""
     cluster_weights: Any
-    """Rows x clusters, as a sparse matrix: the weight that each cluster has of each. None if there is only one row."""
+    """Each cluster's weight of each row, as a sparse matrix of rows x clusters. It is None for a constant predictor."""
     ordinary: float
     """Half the width of its ordinary range. A log precision has no such range."""
+    is_precision: bool = False
+    """Whether the predictor is a log precision."""
     magnification: float = 1.0
-    """Above 1 for a log precision, which loses digits as it grows. All its distances are shorter by this factor."""
+    """The factor by which its distances are shortened. That is needed by a log precision, which loses digits."""
     relative: bool = False
     """Whether a row's distance is measured from the least of the rows, and not from the baseline."""
-
-    @property
-    def is_precision(self) -> bool:
-        """Whether it is a log precision, which is the only kind of predictor that is magnified."""
-        return self.magnification > 1
 
     def values(self, coefficients: Array) -> Array:
         """Return the predictor as resamples x rows, given resamples x its coefficients."""
@@ -61,7 +75,7 @@ class LimitedPredictor:
             return values - values.min(axis=1, keepdims=True)
         return values
 
-    def far(self, coefficients: Array, distance: float) -> Iterator[tuple[Indices, Sides]]:
+    def far(self, coefficients: Array, distance: float) -> Iterator[FarBlock]:
         """Find the resamples whose coefficients take some row beyond this distance.
 
         It yields them a block at a time: their numbers, and their sides as resamples x rows.
@@ -80,7 +94,7 @@ class LimitedPredictor:
             sides[values < -boundary] = -1
             has_far_row = sides.any(axis=1)
             if has_far_row.any():
-                yield resamples[has_far_row], sides[has_far_row]
+                yield FarBlock(resamples[has_far_row], sides[has_far_row])
 
     def limit_sides(self, points: Array) -> Sides:
         """Return the side of each row that is at its limit, as points x rows. A point has all the coefficients."""
@@ -113,13 +127,13 @@ class LimitedPredictor:
         _, first_resamples = np.unique(choice_of_resample, return_index=True)
         choices = held[first_resamples]
         # For each choice, the free directions are the null space of X'X, where X has the held rows.
-        held_columns = np.where(choices[:, None, :], 1.0, 0.0) * self.rows.T
+        held_columns = np.where(choices[:, None, :], self.rows.T, 0.0)
         held_products = held_columns @ self.rows
         eigenvalues, eigenvectors = np.linalg.eigh(held_products)
         is_free = eigenvalues <= tol.NO_SPREAD * len(self.rows)
         return np.where(is_free[:, None, :], eigenvectors, 0)[choice_of_resample]
 
-    def stand_ins(self, coefficients: Array, sides: Sides, present: Mask) -> tuple[Mask, Array]:
+    def stand_ins(self, coefficients: Array, sides: Sides, present: Mask) -> Moved:
         """Move each resample's far rows on to a stand-in, along a direction that leaves its other rows alone.
 
         That direction is the part of its coefficients which moves none of the other rows that are `present` in it.
@@ -142,10 +156,10 @@ class LimitedPredictor:
         has_move = goes_outwards & is_short_of_it
 
         # The step is as long as the row that needs the longest asks for.
-        speeds = np.where(is_moved, np.abs(moves), 1)
-        lengths = np.max(still_to_go / speeds, axis=1, keepdims=True)
+        lengths_by_row = np.divide(still_to_go, np.abs(moves), out=np.zeros_like(moves), where=is_moved)
+        lengths = lengths_by_row.max(axis=1, keepdims=True)
         moved = coefficients + lengths * directions
-        return has_move, moved[has_move]
+        return Moved(has_move, moved[has_move])
 
     def pull_within(self, coefficients: Array, sides: Sides, distance: float) -> Array:
         """Return the change in each resample's coefficients that brings its far rows back to this distance.
@@ -170,7 +184,7 @@ class LimitedPredictor:
         one that could be any number. `to_user` takes the kernels' coefficients to the user's.
         """
         held = known & (sides == 0)
-        free = self.free(held[None])[0]
+        (free,) = self.free(held[None])
         # For each free direction: how far it moves each row to its side, and its relative pull on each coefficient.
         outwards = (sides[:, None] * self.rows) @ free
         pulls = to_user @ free / np.linalg.norm(to_user, axis=1, keepdims=True)

@@ -26,6 +26,7 @@ from ..mixed.scaling import Baseline, Scaling
 from ..parameter_names import coefficient_name, constant_name, is_logarithm, threshold_name
 
 ALL_ROWS = slice(None)
+_FURTHER_PARAMETERS = slice(1, None)  # The places of the further ones among a family's parameters, after the mean.
 
 
 class _Predictor(NamedTuple):
@@ -62,7 +63,7 @@ class Further:
     trials: Array | None = None
     """Each row's number of trials, if the family's density reads that."""
     saturated: bool = False
-    """Some factor has at least as many random effects as there are rows."""
+    """Whether some factor has at least as many random effects as there are rows."""
 
     @classmethod
     def of(cls, family: Family, design: Design, baseline: Baseline) -> "Further":
@@ -78,7 +79,8 @@ class Further:
                 roles=np.empty(0, np.intp),
             )
 
-        predictors = [_predictor(family, design, baseline, role) for role in range(len(family.parameters) - 1)]
+        n_predictors = len(family.parameters[_FURTHER_PARAMETERS])
+        predictors = [_predictor(family, design, baseline, role) for role in range(n_predictors)]
         names: list[str] = []
         is_logged: list[bool] = []
         origin = np.empty(0)
@@ -131,8 +133,7 @@ class Further:
         matrices = _matrices(self.family, predictors)
         designs = {}
         for role, basis in enumerate(self.bases):
-            x, _ = matrices[role]
-            designs[_name_of(self.family, role)] = x[:, basis.kept]
+            designs[name_of(self.family, role)] = matrices[role].matrix[:, basis.kept]
         return designs
 
     def from_glmmtmb(self, coefficients: Array, predictors: Predictors) -> Array:
@@ -146,24 +147,23 @@ class Further:
         converted = []
         first_column = 0
         for role, basis in enumerate(self.bases):
-            is_dispersion = _name_of(self.family, role) == "log_dispersion"
+            is_dispersion = name_of(self.family, role) == "log_dispersion"
             glmmtmb_gain = self.family.dispersion_gain if is_dispersion else 1.0
             kept = first_column + np.array(basis.kept)
             converted.append(coefficients[:, kept] * self.gains[role] / glmmtmb_gain)
-            x, _ = matrices[role]
-            first_column += x.shape[1]
+            first_column += matrices[role].matrix.shape[1]
         return np.hstack(converted)
 
     def columns(self, predictors: Predictors) -> Array:
         """Return the kernels' columns as rows x coefficients, followed by a column of any trials."""
         matrices = _matrices(self.family, predictors)
-        no_columns = predictors.fixed[:, :0]  # This gives the result its rows even if nothing is added.
-        columns = [no_columns]
+        columns = []
         for role, basis in enumerate(self.bases):
-            x, _ = matrices[role]
-            columns.append(basis(x))
+            columns.append(basis(matrices[role].matrix))
         if self.trials is not None:
             columns.append(self.trials)
+        if not columns:
+            return np.empty((len(predictors.fixed), 0))
         return np.column_stack(columns)
 
     def values(self, coefficients: Array, predictors: Predictors, rows: Indices | slice = ALL_ROWS) -> list[Array]:
@@ -183,9 +183,9 @@ class Further:
         return values
 
 
-def _name_of(family: Family, role: int) -> str:
-    """Return the name of a further predictor. The family's first parameter is the mean's."""
-    return family.parameters[1 + role]
+def name_of(family: Family, role: int) -> str:
+    """Return the name of a further predictor."""
+    return family.parameters[_FURTHER_PARAMETERS][role]
 
 
 def _predictor(family: Family, design: Design, baseline: Baseline, role: int) -> _Predictor:
@@ -193,7 +193,7 @@ def _predictor(family: Family, design: Design, baseline: Baseline, role: int) ->
 
     A constant one is reported as a parameter, such as `dispersion`. But a zero-inflation always has coefficients.
     """
-    name = _name_of(family, role)
+    name = name_of(family, role)
     x, columns = _matrices(family, design.predictors)[role]
     labels = [coefficient_name(name, column) for column in columns]
     basis, names = full_rank_basis(x[design.response.weights > 0], labels)
@@ -219,4 +219,4 @@ def _matrices(family: Family, predictors: Predictors) -> tuple[NamedMatrix, ...]
     if predictors.others:
         return predictors.others
     intercept = NamedMatrix(np.ones((len(predictors.offset), 1)), [INTERCEPT])
-    return (intercept,) * (len(family.parameters) - 1)
+    return tuple(intercept for _ in family.parameters[_FURTHER_PARAMETERS])

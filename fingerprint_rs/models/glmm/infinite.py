@@ -18,12 +18,13 @@ from ...engine.outcomes import Status
 from ...optimise import row_sums
 from ..mixed.deviance import Deviance
 from ..mixed.infinities import Escape
-from ..mixed.states import COVARIANCE, FAMILY
+from ..mixed.states import FAMILY
 from .cones import Separation, find_separation
 from .further import Further
 from .pure_clusters import fit_pure_clusters
 from .separation import PURE, SEPARATED, Screen, sums_of
-from .stand_ins import STAND_IN, has_intercepts, infinite_psi
+from .shared_rows import row_of
+from .stand_ins import STAND_IN, has_intercepts, infinite_psi, place_of_variance
 from .thresholds import Categories
 
 
@@ -39,13 +40,13 @@ class FlaggedBatch:
     faults: Status
     """What the screen said of each resample."""
     weights: Array
-    """Resamples x clusters."""
+    """The weights of the clusters, as resamples x clusters."""
     responses: Array
-    """Resamples x rows."""
+    """The responses, as resamples x rows."""
     further: Further | None = None
     """The family's parameters beyond the mean, if it may have any."""
     categories: Categories | None = None
-    """Given if the response is ordered."""
+    """The categories that each resample has, or None if the response is not ordered."""
 
     def escapes(self) -> dict[int, Escape | None]:
         """Find the escape of each flagged resample, by its number. It is None where the optimum is finite after all."""
@@ -55,9 +56,8 @@ class FlaggedBatch:
     def _escape(self, resample: int) -> Escape | None:
         """Find one resample's escape. If the fixed effects alone can fit every row, the variance need not run off."""
         data = self.deviance.data
-        # The remainder is 0 for an array whose one row serves all resamples.
-        weights = self.weights[resample % len(self.weights)]
-        y = self.responses[resample % len(self.responses)]
+        weights = row_of(self.weights, resample)
+        y = row_of(self.responses, resample)
         used = data.weights * weights[data.clusters] > 0
         if self.categories is not None:
             return self._of_categories(self.categories, resample, y, used)
@@ -94,6 +94,7 @@ class FlaggedBatch:
         unseparated[used_rows[with_uncertain_fact]] = True
         direction = categories.with_lacking(resample, separation.direction, x)
         undetermined = self._undetermined(inform_variances=unseparated, inform_family=unseparated)
+        # The latent response has noise of about unit variance, so a natural change in its predictor is 1.
         return self._along(replace(separation, direction=direction), undetermined, step=1.0)
 
     def _along(self, separation: Separation, undetermined: Mask, step: float) -> Escape:
@@ -110,14 +111,14 @@ class FlaggedBatch:
         """
         data = self.deviance.data
         layout = self.deviance.layout
-        informative_data = replace(data, weights=dense(inform_variances))
+        informative_data = replace(data, weights=np.where(inform_variances, 1.0, 0.0))
         undetermined = self.deviance.identification.lost_in(informative_data)
-        if self.further is None or not len(self.further.roles):
+        if self.further is None or len(self.further.roles) == 0:
             return undetermined
         p = data.x.shape[1]
         roles = self.further.roles  # The further predictor that each further coefficient belongs to.
-        further_columns = data.others[:, : len(roles)]
-        sums = sums_of(data, further_columns, roles)._replace(prior=dense(inform_family))
+        further_columns = data.others[:, : len(roles)]  # This leaves out any column of trials.
+        sums = sums_of(data, further_columns, roles)._replace(prior=np.where(inform_family, 1.0, 0.0))
         every_cluster = np.ones((1, data.n_clusters))
         further_to_user = dense(layout.coefficients.basis[p:, p:])
         (nan_if_absent,) = row_sums.absent(sums, every_cluster, further_to_user)
@@ -140,18 +141,19 @@ class FlaggedBatch:
     def _of_pure_clusters(self, weights: Array, sides: Array, used: Mask) -> Escape:
         """Return the escape in which the fixed effects grow with the intercepts' standard deviation.
 
-        They are gamma times it. Every parameter that comes after the intercepts' variance is then undetermined.
+        They are that times gamma, which `fit_pure_clusters` finds. Every parameter that comes after the intercepts'
+        variance is then undetermined.
         """
         data = self.deviance.data
         layout = self.deviance.layout
         p = data.x.shape[1]
         signed_x = sides[used, None] * data.x[used]
-        gamma, loglik = fit_pure_clusters(signed_x, data.clusters[used], weights)
-        place_of_variance, *_ = layout.places(COVARIANCE)
+        limit = fit_pure_clusters(signed_x, data.clusters[used], weights)
+        variance_place = place_of_variance(layout)
         return Escape(
-            shift=np.pad(STAND_IN * gamma, (0, layout.coefficients.size - p)),
+            shift=np.pad(STAND_IN * limit.gamma, (0, layout.coefficients.size - p)),
             flat=np.eye(layout.coefficients.size, p),
-            undetermined=np.arange(layout.n_params) > place_of_variance,
+            undetermined=np.arange(layout.n_params) > variance_place,
             psi=infinite_psi(data, layout),
-            deviance=-2 * loglik,
+            deviance=-2 * limit.loglik,
         )

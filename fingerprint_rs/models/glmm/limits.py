@@ -23,11 +23,12 @@ from ..mixed.infinities import Limits
 from ..mixed.layout import Layout
 from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
-from .far_rows import AT_LIMIT, LimitedPredictor, Sides
-from .further import Further
+from .far_rows import AT_LIMIT, FarBlock, LimitedPredictor
+from .further import Further, name_of
+from .shared_rows import rows_of
 
 # Distances beyond a predictor's ordinary range.
-_START = 2.0  # Where a search starts, if it was given a stand-in.
+_START = 2.0  # A search that was given a stand-in starts at this distance.
 _TRIED = (15.0, 9.0, 5.0, 3.0)  # The rows beyond each of these, in turn, are tried at their limit.
 _TIGHT = 6.0  # From this far out, a search fits the variances before it moves a dispersion.
 
@@ -38,12 +39,17 @@ _MAGNIFICATION_FOR_ALL_ROWS = 2.5
 # With fewer non-zero responses than this for each random effect, the effects may take the place of a dispersion. In
 # simulations, such a second mode became rare from 2 on.
 _FEW_ROWS = 2.5
-_PLATEAU = 0.01  # In log-likelihood. With a limit this little worse, a search may have stopped for want of slope.
+# If the log-likelihood at a limit is worse by less than this, a search may have stopped for want of slope.
+_PLATEAU = 0.01
 # Where an objective levels off like exp(-x), Newton's step in x is 1. So a step this long may be aiming at a limit.
 _BOLD = 0.75
 _MOST_SCATTERED = 16  # The most random starts that are tried.
 _SEED = 0  # The random starts are the same in every fit.
-_DECIMALS = 12  # Rows of a design count as the same if they agree to this many.
+_DECIMALS = 12  # Rows of a design count as the same if they agree to this many decimals.
+
+# Places among the predictors that have limits, in a family that has such a predictor.
+_DISPERSION = 0
+_INFLATION = -1
 
 
 def _limited_predictor(further: Further, data: Scaled, role: int) -> LimitedPredictor | None:
@@ -54,8 +60,7 @@ def _limited_predictor(further: Further, data: Scaled, role: int) -> LimitedPred
     """
     family = further.family
     among_further = np.flatnonzero(further.roles == role)
-    _, *further_names = family.parameters
-    is_precision = family.limits is None or further_names[role] not in family.limits
+    is_precision = family.limits is None or name_of(family, role) not in family.limits
     if is_precision and not further.saturated and len(among_further) == 1:
         return None
 
@@ -67,7 +72,8 @@ def _limited_predictor(further: Further, data: Scaled, role: int) -> LimitedPred
         cells = (distinct_of_row.ravel(), data.clusters)
         cluster_weights = sparse.csr_array((data.weights, cells), shape=(len(rows), data.n_clusters))
     else:
-        rows = data.others[:1, among_further]  # All are the same as the first.
+        first_row = data.others[0, among_further]  # All the others are the same.
+        rows = first_row[None]
         cluster_weights = None
 
     places = data.x.shape[1] + among_further
@@ -80,6 +86,7 @@ def _limited_predictor(further: Further, data: Scaled, role: int) -> LimitedPred
         family.dispersion_gain * magnification * rows,
         cluster_weights,
         ordinary=0,
+        is_precision=True,
         magnification=magnification,
         relative=not further.saturated,
     )
@@ -101,7 +108,7 @@ class PredictorLimits(Limits):
 
     def __init__(self, further: Further, data: Scaled, layout: Layout) -> None:
         self.layout = layout
-        described = [_limited_predictor(further, data, role) for role in range(len(further.family.parameters) - 1)]
+        described = [_limited_predictor(further, data, role) for role in range(len(further.bases))]
         self.predictors = [predictor for predictor in described if predictor is not None]
         places: list[int] = []
         for predictor in self.predictors:
@@ -113,7 +120,7 @@ class PredictorLimits(Limits):
         # Limits are common with extra zeros. They are also expected of a precision, since a search that followed one
         # to its last digits would go on into rounding error.
         self.are_likely = self._is_inflated or any(predictor.is_precision for predictor in self.predictors)
-        self._known_infinities: dict[tuple[int, bytes], Array] = {}
+        self._known_infinities: dict[tuple[int, bytes, bytes], Array] = {}
 
     def reached(self, points: Array) -> Mask:
         """Tell which points have rows at their limit, which are free to move while the other rows stay."""
@@ -139,8 +146,8 @@ class PredictorLimits(Limits):
             steps = (guesses - centre)[:, predictor.places]
             # A step's length counts from 0, and not from the end of the ordinary range.
             distance = _BOLD * predictor.magnification - predictor.ordinary
-            for far, _ in predictor.far(steps, distance):
-                in_doubt[far] = True
+            for block in predictor.far(steps, distance):
+                in_doubt[block.resamples] = True
         return in_doubt
 
     def are_same(self, points: Array, others: Array) -> Mask:
@@ -158,11 +165,11 @@ class PredictorLimits(Limits):
         has shown several modes, without which the first is not tried.
         """
         if has_modes and self._is_inflated:
-            *_, inflation = self.predictors
+            inflation = self.predictors[_INFLATION]
             if len(inflation.places) > 1:
                 coefficients = inflation.shifted(coefficients, -_START)
         if self.vies_with_a_variance:
-            dispersion, *_ = self.predictors
+            dispersion = self.predictors[_DISPERSION]
             distance = dispersion.ordinary + _TIGHT * dispersion.magnification
             coefficients = dispersion.shifted(coefficients, self._tighter * distance)
         return coefficients
@@ -199,15 +206,14 @@ class PredictorLimits(Limits):
         on_plateau = np.zeros(len(resamples), dtype=bool)
         for predictor in self.predictors:
             for far, sides in _newly_far(predictor, points):
-                weight_rows = resamples[far] % len(weights)  # They are all 0 if one row serves all resamples.
-                present = predictor.present(weights[weight_rows])
+                present = predictor.present(rows_of(weights, resamples[far]))
                 coefficients = points[np.ix_(far, predictor.places)]
-                has_move, stand_ins = predictor.stand_ins(coefficients, sides, present)
-                tried = far[has_move]
-                if not len(tried):
+                moved = predictor.stand_ins(coefficients, sides, present)
+                tried = far[moved.has_move]
+                if len(tried) == 0:
                     continue
                 trials = points[tried]
-                trials[:, predictor.places] = stand_ins
+                trials[:, predictor.places] = moved.coefficients
                 rises = values_at(tried, trials) - values[tried]
                 taken = rises < tol.INNER_ERROR
                 are_a_little_worse = ~taken & (rises < _PLATEAU)
@@ -230,7 +236,7 @@ class PredictorLimits(Limits):
             for far, all_sides in predictor.far(kernel_coefficients, AT_LIMIT):
                 for resample, sides in zip(far, all_sides, strict=True):
                     # The answer depends on nothing else, and many resamples have the same.
-                    key = (number, sides.tobytes() + is_absent[resample].tobytes())
+                    key = (number, sides.tobytes(), is_absent[resample].tobytes())
                     if key not in self._known_infinities:
                         known = _known_rows(predictor, to_kernel, changes[resample])
                         self._known_infinities[key] = predictor.infinities(sides, known, to_user)
@@ -238,7 +244,7 @@ class PredictorLimits(Limits):
         return infinities
 
 
-def _newly_far(predictor: LimitedPredictor, points: Array) -> Iterator[tuple[Indices, Sides]]:
+def _newly_far(predictor: LimitedPredictor, points: Array) -> Iterator[FarBlock]:
     """Yield the places and the sides of the points that are worth trying at a limit, for each distance in turn.
 
     A point is passed over if it has as many far rows as when it was last tried. The caller may move the points, and
@@ -251,7 +257,7 @@ def _newly_far(predictor: LimitedPredictor, points: Array) -> Iterator[tuple[Ind
             is_new = n_far != n_far_when_tried[far]
             n_far_when_tried[far] = n_far
             if is_new.any():
-                yield far[is_new], sides[is_new]
+                yield FarBlock(far[is_new], sides[is_new])
 
 
 def _known_rows(predictor: LimitedPredictor, to_kernel: Array, changes: Array) -> Mask:

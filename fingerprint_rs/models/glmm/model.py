@@ -8,7 +8,7 @@ compiled kernels if the model's problem `is_built_in`, and otherwise by lme4, th
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ from ..simulation import Effects
 from .further import ALL_ROWS, Further
 from .quadrature import Quadrature
 from .refusals import check_nodes, checked_basis
+from .rows import first_predictor
 from .thresholds import OUTSIDE
 
 _NOT_GENERATIVE = (
@@ -54,7 +55,9 @@ class GeneralisedMixedModel(MixedModel):
         check_nodes(approximation.n_agq, self.family, design)
         design.response.check(self.family)
         with one_blas_thread():
-            scaling, self.further = _scale(design, approximation)
+            scale = _scale(design, approximation)
+            scaling = scale.scaling
+            self.further = scale.further
             data = scaling.apply(design.predictors, design.response.values)
             deviance = approximation.deviance(data, scaling.layout, self.further)
             title = _title(self.label, design, approximation)
@@ -63,7 +66,7 @@ class GeneralisedMixedModel(MixedModel):
 
     @property
     def has_dear_scores(self) -> bool:
-        """Scores are costly if lme4 computes the likelihood, since it has no gradient."""
+        """Whether scores are costly. They are if lme4 computes the likelihood, since it has no gradient."""
         return not self.problem.is_built_in
 
     def by_maximum_likelihood(self, design: Design | None = None) -> MixedModel:
@@ -132,10 +135,11 @@ class GeneralisedMixedModel(MixedModel):
         inputs = np.vstack(np.broadcast_arrays(eta, *further_inputs))
 
         objective = trace(family, self.further.varying, self.further.saturated)
-        eta_symbol, *_ = objective.predictors
+        eta_symbol = first_predictor(objective)
         slope = derivative(objective.value, eta_symbol)
         curvature = derivative(slope, eta_symbol)
-        slopes, curvatures = np.nan_to_num(evaluate_rows([slope, curvature], response.values, inputs))
+        by_row = evaluate_rows([slope, curvature], response.values, inputs)
+        slopes, curvatures = np.nan_to_num(by_row)
         weights = response.weights * np.maximum(curvatures, 0)
         return weights, weights * eta - response.weights * slopes
 
@@ -161,7 +165,9 @@ class GeneralisedMixedModel(MixedModel):
         if family.ordered:
             thresholds = np.concatenate([[-OUTSIDE], np.ravel(inputs), [OUTSIDE]])  # `OUTSIDE` stands for infinity.
             categories = self.design.response.values.astype(np.intp)
-            inputs = [thresholds[categories + 1], thresholds[categories]]
+            above = thresholds[categories + 1]
+            below = thresholds[categories]
+            inputs = [above, below]
         if self.further.trials is not None:
             inputs.append(self.further.trials)
         return inputs
@@ -206,7 +212,14 @@ class GeneralisedMixedModel(MixedModel):
         return [*super().contents(), *varying_designs]
 
 
-def _scale(design: Design, approximation: Quadrature) -> tuple[Scaling, Further]:
+class _Scale(NamedTuple):
+    """The kernels' scale for a model, and the family's further parameters on that scale."""
+
+    scaling: Scaling
+    further: Further
+
+
+def _scale(design: Design, approximation: Quadrature) -> _Scale:
     """Work out the kernels' scale from a fit without random effects, and describe the family's further parameters."""
     family = approximation.family
     basis = checked_basis(design, family)
@@ -230,7 +243,7 @@ def _scale(design: Design, approximation: Quadrature) -> tuple[Scaling, Further]
         is_relative=approximation.relative,
     )
     further = Further.of(family, design, baseline)
-    return further.extend(scaling, threshold_shift), further
+    return _Scale(further.extend(scaling, threshold_shift), further)
 
 
 def _title(label: str, design: Design, approximation: Quadrature) -> str:

@@ -17,11 +17,11 @@ from . import rows
 from .arguments import Batch, Evaluation, Request, RowData, resample_at, zero_evaluation
 from .rows import ETA, FIXED, LEAST, SLOPE, VALUE, RowFunctions, Scratch, Stretch
 
-_N_RANDOM_EFFECTS = 0
+_N_RANDOM_EFFECTS = 0  # The number of random effects that a row has in the working array.
 
 # Lines of the working array.
-_UNIT_WEIGHT = rows.SPARE
-_WEIGHTED_SLOPE = rows.SECOND_SPARE
+_UNIT_WEIGHT = rows.SPARE  # The resample's weight for the row's unit.
+_WEIGHTED_SLOPE = rows.SECOND_SPARE  # That weight times the row's `SLOPE`.
 
 
 @summing_kernel
@@ -31,7 +31,8 @@ def evaluate(functions: RowFunctions, data: RowData, units: Indices, batch: Batc
     n_further = functions.n_further
     n_units = batch.weights.shape[1]
     work, scratch = rows.allocate(CHUNK, _N_RANDOM_EFFECTS, functions)
-    evaluation = zero_evaluation(request, n_units if request.wants_terms else 0)
+    n_terms = n_units if request.wants_terms else 0  # There may be many units, so unwanted terms get no room.
+    evaluation = zero_evaluation(request, n_terms)
     terms = evaluation.terms
 
     for point in range(len(request.resamples)):
@@ -39,16 +40,16 @@ def evaluate(functions: RowFunctions, data: RowData, units: Indices, batch: Batc
         weights = resample.weights
         for source in range(0, n_rows, CHUNK):
             n = min(CHUNK, n_rows - source)
-            stretch = Stretch(source, 0, n)
+            stretch = Stretch(source=source, first=0, last=n)
             rows.gather(data, resample, stretch, work)
             for i in range(n):
                 unit = np.uintp(units[np.uintp(source + i)])
                 work[ETA, i] = work[FIXED, i]
                 work[_UNIT_WEIGHT, i] = weights[unit]
-            if functions.n_inputs:
+            if functions.n_inputs > 0:
                 rows.gather_inputs(data, resample.further, stretch, work)
             rows.compute(functions.main, n, work, scratch, rows.N_VALUE_AND_SLOPE, VALUE)
-            if n_further:
+            if n_further > 0:
                 line = _further_slopes(functions, n, work, scratch)
                 rows.add_input_slopes(data, stretch, work, line, n_further, evaluation.in_further[point])
             evaluation.values[point] += _weigh(n, work)
@@ -79,7 +80,7 @@ def _further_slopes(functions: RowFunctions, n: int, work: Array, scratch: Scrat
     """
     n_further = functions.n_further
     lines = rows.further_lines(_N_RANDOM_EFFECTS, n_further)
-    n_outputs = lines.of_slope - lines.rest  # As far as the slopes of l.
+    n_outputs = rows.count_rest_and_slopes(n_further)
     rows.compute(functions.further, n, work, scratch, n_outputs, lines.rest)
     for i in range(n):
         work[VALUE, i] += work[lines.rest, i]

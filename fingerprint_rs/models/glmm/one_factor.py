@@ -52,7 +52,7 @@ def evaluate(
             has_modes = cluster_modes.find_modes(functions.main, request.roots[point], request.slack, run, modes, space)
 
             cluster_integrals.factorise_h(run, space)
-            cluster_integrals.laplace_terms(run, space, has_one_node, terms)
+            cluster_integrals.laplace_terms(run, space, terms, has_one_node=has_one_node)
             if not has_one_node:
                 cluster_integrals.evaluate_nodes(functions.main, structure, run, modes, space)
                 cluster_integrals.sum_nodes(run, space.node_shares, terms)
@@ -61,14 +61,14 @@ def evaluate(
             cluster_gradient.solve_adjoints(run, space, terms)
             cluster_gradient.add_root_gradient(run, weights, modes, space, evaluation.in_root[point])
             _add_beta_gradient(data.x, run, space.work, evaluation.in_beta[point])
-            if functions.n_further:
+            if functions.n_further > 0:
                 line = cluster_gradient.further_slopes(functions, nodes, run, weights, modes, space, terms)
                 _add_further_gradient(data, run, space.work, line, functions.n_further, evaluation.in_further[point])
 
             for cluster in run.members:
                 weighted_term = weights[cluster] * terms[cluster] if has_modes else np.nan
                 evaluation.values[point] += weighted_term
-            _set_next_starts(run, space.steps, has_modes, modes)
+            _set_next_starts(run, space.steps, modes, has_modes=has_modes)
     return evaluation
 
 
@@ -80,7 +80,7 @@ def _gather(data: RowData, z: Array, resample: Resample, run: Run, work: Array) 
     for k, source in enumerate(sources):
         stretch = Stretch(source, bounds[k], bounds[k + 1])
         rows.gather(data, resample, stretch, work)
-        if len(resample.further):
+        if len(resample.further) > 0:
             rows.gather_inputs(data, resample.further, stretch, work)
         # Unsigned indices spare Numba from allowing for negative ones.
         first_column = np.uintp(stretch.first)
@@ -110,8 +110,11 @@ def _add_further_gradient(data: RowData, run: Run, work: Array, line: int, n_fur
 
 
 @kernel
-def _set_next_starts(run: Run, steps: Array, has_modes: bool, modes: Array) -> None:
+def _set_next_starts(run: Run, steps: Array, modes: Array, has_modes: bool) -> None:
     """Take the last step to a run's modes, where the next search will start. If this one failed, that starts at 0."""
     for c, cluster in enumerate(run.members):
         for a in range(modes.shape[1]):
-            modes[cluster, a] = modes[cluster, a] + steps[c, a] if has_modes else 0.0
+            if has_modes:
+                modes[cluster, a] += steps[c, a]
+            else:
+                modes[cluster, a] = 0.0

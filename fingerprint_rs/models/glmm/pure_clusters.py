@@ -9,15 +9,26 @@ The logarithm of that is concave in gamma, but has kinks. It is maximised with e
 the minimum: -t log(mean(exp(-margin / t))), for a *softness* t.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core import Array, Indices
 from ...kernels.special import LOG_ROOT_TWO_PI
 
-_SOFTNESSES = (0.1, 0.01, 0.001, 0.0001)  # Each search starts where the one before it ended.
+# The softness of each search in turn. Each starts where the one before it ended.
+_SOFTNESSES = (0.1, 0.01, 0.001, 0.0001)
 
 
-def fit_pure_clusters(signed: Array, cluster_of_row: Indices, cluster_weights: Array) -> tuple[Array, float]:
+class PureLimit(NamedTuple):
+    """The best fit of a model whose intercepts have an infinite standard deviation."""
+
+    gamma: Array
+    """The fixed effects over that standard deviation."""
+    loglik: float
+
+
+def fit_pure_clusters(signed: Array, cluster_of_row: Indices, cluster_weights: Array) -> PureLimit:
     """Return the best gamma, and the log-likelihood at the limit there.
 
     `signed` has each row's x times its side. Clusters that have none of these rows are left out.
@@ -51,8 +62,8 @@ def fit_pure_clusters(signed: Array, cluster_of_row: Indices, cluster_weights: A
         return -weights @ logliks, -in_margins @ signed
 
     gamma = np.zeros(signed.shape[1])
-    if len(gamma):
+    if len(gamma) > 0:
         for softness in _SOFTNESSES:
             gamma = minimize(loss, gamma, args=(softness,), method="BFGS", jac=True).x
     least_margins = least_by_cluster(signed @ gamma)
-    return gamma, float(weights @ log_ndtr(least_margins))
+    return PureLimit(gamma, loglik=float(weights @ log_ndtr(least_margins)))

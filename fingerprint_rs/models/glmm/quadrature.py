@@ -8,6 +8,7 @@ Poisson model that it extends. The *information* is a typical row's curvature in
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,18 @@ from . import rows
 from .further import Further
 from .structures import BlockedDeviance, NoFactorDeviance, OneFactorDeviance
 
+# Places among a family's parameters, and so among its predictors.
+_MEAN = 0
+_FURTHER = slice(1, None)
+
+
+class _Regression(NamedTuple):
+    """A family's regression without random effects."""
+
+    baseline: Baseline
+    overdispersion: float
+    """The mean square of the rows' scores, over what the family expects of it."""
+
 
 @dataclass(frozen=True)
 class Quadrature:
@@ -36,15 +49,15 @@ class Quadrature:
 
     family: Family
     n_agq: int
-    """As lme4's nAGQ: the number of nodes of adaptive quadrature. 1 is Laplace's approximation. So is 0, but with the
+    """The number of nodes of adaptive quadrature, as lme4's nAGQ. 1 is Laplace's approximation. So is 0, but with the
     fixed effects found together with the modes of the random effects."""
     has_sigma: bool = False
-    """The model has a residual standard deviation, as lme4's has for a family with a dispersion."""
+    """Whether the model has a residual standard deviation, as lme4's has for a family with a dispersion."""
     curvature: str | None = None
     """The curvature in the determinant: "expected" as in lme4, or "observed" as in glmmTMB. By default it is the first
     for an exponential family, and the second for any other."""
     relative: bool = True
-    """The random effects' covariance is relative to sigma^2. This matters only if there is a sigma."""
+    """Whether the random effects' covariance is relative to sigma^2. This matters only if there is a sigma."""
 
     @property
     def expected(self) -> bool:
@@ -72,15 +85,14 @@ class Quadrature:
         family = self.family
         can_fit_mean_alone = family.canonical is not None or isinstance(family, Linked)
         if len(family.parameters) == 1 or not can_fit_mean_alone:
-            baseline, _ = _regression(family, basis, design, expected=self.expected)
-            return baseline
+            return _regression(family, basis, design, expected=self.expected).baseline
 
-        first_start, *further_starts = family.start(design.response.values)
+        starts = family.start(design.response.values)
         if family.canonical is not None:
             of_mean = _by_canonical_family(family.canonical, basis, design)
         else:
-            of_mean = _by_least_squares(family, basis, design, first_start)
-        further = np.array(further_starts, dtype=float)
+            of_mean = _by_least_squares(family, basis, design, starts[_MEAN])
+        further = np.array(starts[_FURTHER], dtype=float)
         if family.ordered:  # The thresholds are compared with a predictor that includes the offset.
             further += design.predictors.offset.mean()
         return replace(of_mean, further=further, further_reach=np.ones(len(further)))
@@ -93,16 +105,17 @@ class Quadrature:
     def deviance(self, data: Scaled, layout: Layout, further: Further) -> Deviance:
         """Make the deviance whose kernel suits the data's grouping factors."""
         if not data.factors:
-            return NoFactorDeviance(data, layout, further, self.n_agq, self.expected)
+            return NoFactorDeviance(data, layout, further, self.n_agq, expected=self.expected)
         if len(data.factors) == 1 and not layout.fixed.is_profiled:
-            return OneFactorDeviance(data, layout, further, self.n_agq, self.expected)
-        return BlockedDeviance(data, layout, further, self.n_agq, self.expected)
+            return OneFactorDeviance(data, layout, further, self.n_agq, expected=self.expected)
+        return BlockedDeviance(data, layout, further, self.n_agq, expected=self.expected)
 
 
 def _by_canonical_family(canonical: Family, basis: Basis, design: Design) -> Baseline:
     """Fit the mean by the canonical family's regression. Its information is lowered by any overdispersion."""
-    fitted, dispersion = _regression(canonical, basis, design, expected=True)
-    return Baseline.of_mean(fitted.beta, fitted.information / max(dispersion, 1), reach=1.0)
+    regression = _regression(canonical, basis, design, expected=True)
+    information = regression.baseline.information / max(regression.overdispersion, 1)
+    return Baseline.of_mean(regression.baseline.beta, information, reach=1.0)
 
 
 def _by_least_squares(family: Family, basis: Basis, design: Design, first_start: float) -> Baseline:
@@ -116,7 +129,10 @@ def _by_least_squares(family: Family, basis: Basis, design: Design, first_start:
     variance = residuals.var()
     is_exact = variance <= tol.NO_SPREAD**2 * np.mean(linked**2)
     if is_exact and family.continuous:
-        raise ValueError(f"The response {response.name} is fitted exactly, so it has no dispersion.")
+        raise ValueError(
+            f"The response {response.name} is fitted exactly, so it has no dispersion. "
+            "Check that it varies, and leave out any term that is computed from it."
+        )
 
     # An ordered response is a latent one that has been cut into categories, whose own noise has a variance of about 1.
     row_variance = variance + 1 if family.ordered else variance
@@ -128,11 +144,10 @@ def _by_least_squares(family: Family, basis: Basis, design: Design, first_start:
     return Baseline.of_mean(constant_coefficients, information, reach=np.sqrt(variance))
 
 
-def _regression(family: Family, basis: Basis, design: Design, *, expected: bool) -> tuple[Baseline, float]:
+def _regression(family: Family, basis: Basis, design: Design, *, expected: bool) -> _Regression:
     """Fit the family's regression by maximum likelihood, with each further predictor constant.
 
-    It returns the baseline, and the *dispersion*: the mean square of the rows' scores, over what the family expects of
-    it. The information is the mean size of the rows' `expected` curvatures, or else of their observed ones.
+    The information is the mean size of the rows' `expected` curvatures, or else of their observed ones.
     """
     response = design.response
     n_further = len(family.parameters) - 1
@@ -146,16 +161,17 @@ def _regression(family: Family, basis: Basis, design: Design, *, expected: bool)
 
     sums = data.sums
     traced = rows.formulas(family, varying=(), expected=expected)
-    eta, *_ = traced.objective.predictors
+    eta = rows.first_predictor(traced.objective)
     curvature = traced.w
     score = derivative(traced.objective.value, eta)
     unweighted = evaluate_rows([curvature, score], data.y, data.predictors(optimum))
     curvatures, scores = unweighted * sums.prior
     information = float(np.mean(np.abs(curvatures)))
-    dispersion = float(np.mean(scores**2) / information)
+    overdispersion = float(np.mean(scores**2) / information)
 
     # The regression scaled each predictor's columns by its reach. This undoes that for each coefficient.
     coefficients = optimum * sums.scales[sums.roles]
     beta, further = np.split(coefficients, [len(basis.kept)])
-    reach, *further_reach = sums.scales
-    return Baseline(beta, information, reach, further, np.array(further_reach)), dispersion
+    reach = sums.scales[_MEAN]
+    further_reach = sums.scales[_FURTHER].copy()
+    return _Regression(Baseline(beta, information, reach, further, further_reach), overdispersion)

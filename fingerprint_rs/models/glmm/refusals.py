@@ -21,6 +21,9 @@ from .separation import PURE, SEPARATED, Screen
 from .thresholds import ONE_CATEGORY, Categories
 
 MOST_NODES = 100
+"""The most nodes of quadrature that may be asked for. More would cost time and gain no accuracy."""
+_MEAN_AND_DISPERSION = slice(0, 2)  # The places of their designs. Any zero-inflation's comes after them.
+_AFTER_INTERCEPT = slice(1, None)  # The columns of an ordered response's design that are not its intercept.
 _NO_OPTIMUM = "The model has no finite optimum, because of"
 _SHARE_TO_BLAME = 0.5
 """A term is named as a cause of separation if it moves the predictor by this share of the most that any term does."""
@@ -30,9 +33,9 @@ def check_nodes(n_agq: int, family: Family, design: Design) -> None:
     """Raise ValueError if the model cannot be fitted with this number of quadrature nodes."""
     n_effects = sum(len(grouping.effect_names) for grouping in design.predictors.groupings)
     if n_agq > 1 and n_effects > 1:
-        raise ValueError("n_agq above 1 needs a single random effect, such as (1 | group).")
+        raise ValueError("n_agq above 1 needs a single random effect, such as (1 | group). Use n_agq=1 for this model.")
     if n_agq > MOST_NODES:
-        raise ValueError(f"n_agq can be at most {MOST_NODES}.")
+        raise ValueError(f"n_agq can be at most {MOST_NODES}. Use fewer nodes, such as 25.")
     if n_agq == 0 and len(family.parameters) > 1:
         raise ValueError(
             f"n_agq=0 is for a family with no parameter of its own, as in lme4. Use n_agq=1 for the {family.name}."
@@ -62,7 +65,7 @@ def checked_basis(design: Design, family: Family) -> Basis:
     each_cluster_once = np.ones((1, data.n_clusters))
     (is_pure,) = screen.are_pure(each_cluster_once, y[None])
     if is_pure:
-        raise ValueError(f"{_NO_OPTIMUM} {PURE.reason}.")
+        raise ValueError(f"{_NO_OPTIMUM} {PURE.reason}. Fit one row for each cluster, without the random effect.")
     return basis
 
 
@@ -72,8 +75,7 @@ def _check_positive_rows(design: Design) -> None:
     In a continuous response a zero comes from the zero-inflation, and tells nothing of those.
     """
     is_positive = (design.response.values > 0) & (design.response.weights > 0)
-    of_mean_and_dispersion = design.predictors.matrices[:2]  # Any zero-inflation's design comes after these.
-    for x, labels in of_mean_and_dispersion:
+    for x, labels in design.predictors.matrices[_MEAN_AND_DISPERSION]:
         independent_in_all = set(orthogonalise(x).kept)
         independent_in_positive = set(orthogonalise(x[is_positive]).kept)
         lost_columns = independent_in_all - independent_in_positive
@@ -102,12 +104,13 @@ def _ordered_separation(data: Scaled) -> Array | None:
     The data's first column is an intercept. The thresholds take its place, so its entry in the direction is 0.
     """
     each_cluster_once = np.ones((1, data.n_clusters))
-    without_intercept = replace(data, x=data.x[:, 1:])
+    without_intercept = replace(data, x=data.x[:, _AFTER_INTERCEPT])
     n_thresholds = int(data.y.max())
-    categories = Categories.of(np.zeros(n_thresholds), without_intercept, each_cluster_once, data.y[None])
+    origin = np.zeros(n_thresholds)  # Nothing has been fitted yet, and screening needs only the number of thresholds.
+    categories = Categories.of(origin, without_intercept, each_cluster_once, data.y[None])
     (fault,) = categories.screen(without_intercept, each_cluster_once, data.y[None])
     if fault == ONE_CATEGORY:
-        raise ValueError(f"{_NO_OPTIMUM} {fault.reason}.")
+        raise ValueError(f"{_NO_OPTIMUM} {fault.reason}. Use data that has at least two categories.")
     if fault == OK:
         return None
 

@@ -29,7 +29,7 @@ from ...families.base import Family, exponential, trace
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.rowwise import CHUNK, RowObjective, apply, compile_rows, weighted
 from ...kernels.symbolic import derivative, split
-from ...kernels.tracing import Traced
+from ...kernels.tracing import Node, Traced
 from .arguments import Resample, RowData
 
 MODE_TOLERANCE = 1e-11
@@ -37,36 +37,41 @@ MODE_TOLERANCE = 1e-11
 SLACK = 1e-3
 """Within a search for the optimum, the modes are near enough once a step promises this share of the first's promise."""
 _LOOSEST_TOLERANCE = 1e-4
-"""Even then, the step must promise less than this."""
+"""However much slack is allowed, the last step to the modes must promise less than this."""
 NO_SLACK = 0.0
-"""With this in place of `SLACK`, the search for the modes goes on to `MODE_TOLERANCE`."""
-NONE_ACCEPTED = np.inf
-"""That search holds this as its best value until it has met a point where its objective is defined."""
+"""The slack with which the search for the modes goes on to `MODE_TOLERANCE`."""
 MOST_STEPS = 200
 """The search for the modes fails after so many steps."""
 MOST_RETREATS = 12
-"""From a start where the likelihood is undefined, that search takes up to so many steps towards 0. As many more then go
-ever further to where predictors are larger, since the fixed effects alone may make a mean negative."""
+"""From a start where the likelihood is undefined, the search for the modes takes up to so many steps towards 0. As many
+more then go ever further to where predictors are larger, since the fixed effects alone may make a mean negative."""
 
 # The lines of the working array. The first five are the outputs of the main row function, in their order.
-VALUE = 0  # l
-SLOPE = 1  # l'
-CURVE = 2  # l''
-W = 3
-W_SLOPE = 4  # W'
-Y = 5
-PRIOR = 6
-FIXED = 7  # offset + x'beta
-ETA = 8
+VALUE = 0  # The row's negative log-likelihood l.
+SLOPE = 1  # The slope l'.
+CURVE = 2  # The curvature l''.
+W = 3  # The curvature W, which goes into the determinant.
+W_SLOPE = 4  # The slope W'.
+Y = 5  # The response.
+PRIOR = 6  # The prior weight.
+FIXED = 7  # The fixed part of the first predictor, offset + x'beta.
+ETA = 8  # The first predictor.
 LEAST = 9  # What the deviance leaves out of l.
 SPARE = 10  # This line and the next are named by the kernel that uses them.
 SECOND_SPARE = 11
-EFFECTS = 12
+EFFECTS = 12  # The first of the lines for the row's random effects.
 
-N_MAIN_OUTPUTS = 5
-N_VALUE_AND_SLOPE = 2
+N_MAIN_OUTPUTS = 5  # The number of outputs of the main row function.
+N_VALUE_AND_SLOPE = 2  # The number of its outputs to ask for, if only l and l' are needed.
 _N_OUTPUTS_A_PREDICTOR = 3  # The further row function gives the slopes of l, l' and W in each further predictor.
-_NO_ADDRESS = 0
+_NO_ADDRESS = 0  # The address of a function that does not exist. A kernel cannot take None, and asks `n_further`.
+_FIRST_PREDICTOR = 0  # The place of eta among a formula's predictors.
+_FURTHER_PREDICTORS = slice(1, None)  # The places of the others.
+
+# The two further inputs of an ordered response are the thresholds above and below a row's category.
+_N_THRESHOLD_INPUTS = 2
+_ABOVE = 0
+_BELOW = 1
 
 
 class Formulas(NamedTuple):
@@ -80,9 +85,9 @@ class RowFunctions(NamedTuple):
     """The addresses of a family's two compiled row functions, which `compute` calls, with their sizes."""
 
     main: int
-    """It gives l, l', l'', W and W'. The search for the modes calls nothing else."""
+    """The address of the function that gives l, l', l'', W and W'. The search for the modes calls nothing else."""
     further: int
-    """It gives what `FurtherLines` lists. It is `_NO_ADDRESS` if the family has no further predictor."""
+    """The address of the function that gives what `FurtherLines` lists, if `n_further` is above 0."""
     n_further: int
     """The number of further predictors."""
     n_inputs: int
@@ -96,15 +101,15 @@ class FurtherLines(NamedTuple):
     """
 
     rest: int
-    """The terms of l that do not depend on eta. The main row function leaves them out of its l."""
+    """The line of the terms of l that do not depend on eta. The main row function leaves them out of its l."""
     of_value: int
-    """dl/dv."""
+    """The first line of the slopes dl/dv."""
     of_slope: int
-    """dl'/dv."""
+    """The first line of the slopes dl'/dv."""
     of_w: int
-    """dW/dv."""
+    """The first line of the slopes dW/dv."""
     spare: int
-    """These lines follow the outputs, and are free for a kernel's use."""
+    """The first of the lines that follow the outputs, and are free for a kernel's use."""
 
 
 class Scratch(NamedTuple):
@@ -120,10 +125,15 @@ class Stretch(NamedTuple):
     source: int
     first: int
     last: int
-    """This column itself is not included."""
+    """The column after the stretch's final one."""
 
 
-def formulas(family: Any, varying: tuple[bool, ...], expected: bool, saturated: bool = False) -> Formulas:
+def first_predictor(objective: RowObjective) -> Node:
+    """Return the symbol that stands for eta in a row's formula."""
+    return objective.predictors[_FIRST_PREDICTOR]
+
+
+def formulas(family: Any, varying: tuple[bool, ...], *, expected: bool, saturated: bool = False) -> Formulas:
     """Return the formulas of l and of W, which is the `expected` curvature or else the observed one.
 
     `varying` tells for each further predictor whether it differs between rows. A model is `saturated` if its random
@@ -132,15 +142,16 @@ def formulas(family: Any, varying: tuple[bool, ...], expected: bool, saturated: 
     objective = trace(family, varying, saturated)
     if expected:
         return Formulas(objective, family.information(*objective.predictors))
-    eta, *_ = objective.predictors
+    eta = first_predictor(objective)
     return Formulas(objective, derivative(objective.value, eta, eta))
 
 
 @cache
-def compiled(traced: Formulas, reads_trials: bool) -> RowFunctions:
+def compiled(traced: Formulas, *, reads_trials: bool) -> RowFunctions:
     """Compile the row functions for these formulas. Their addresses hold only in this process."""
     whole = traced.objective.value
-    eta, *further_predictors = traced.objective.predictors
+    eta = first_predictor(traced.objective)
+    further_predictors = traced.objective.predictors[_FURTHER_PREDICTORS]
     n_further = len(further_predictors)
     n_inputs = n_further + 1 if reads_trials else n_further
 
@@ -149,7 +160,9 @@ def compiled(traced: Formulas, reads_trials: bool) -> RowFunctions:
     if further_predictors:  # The search for the modes is spared the terms that do not depend on eta.
         value, rest = split(whole, eta)
     slope = derivative(whole, eta)
-    main = _address_of([value, slope, derivative(slope, eta), traced.w, derivative(traced.w, eta)])
+    curvature = derivative(slope, eta)
+    w_slope = derivative(traced.w, eta)
+    main = _address_of([value, slope, curvature, traced.w, w_slope])
     if not further_predictors:
         return RowFunctions(main, _NO_ADDRESS, n_further, n_inputs)
 
@@ -174,9 +187,11 @@ def least_terms(family: Family, y: Array, weights: Array) -> Array:
     """
     exponential_family = exponential(family)
     is_binary = family.has_trials and ((y == 0) | (y == 1)).all()
-    if exponential_family is None or is_binary:
-        return np.zeros_like(y[:1] if y.ndim == 2 else y)
-    return -weights * exponential_family.saturated(y)
+    if exponential_family is not None and not is_binary:
+        return -weights * exponential_family.saturated(y)
+    if y.ndim == 1:
+        return np.zeros_like(y)
+    return np.zeros((1, y.shape[1]))
 
 
 @kernel
@@ -196,12 +211,25 @@ def further_lines(q: int, n_further: int) -> FurtherLines:
 
 
 @kernel
+def count_further_outputs(n_further: int) -> int:
+    """Return the number of outputs of the further row function: the rest of l, and the slopes of l, l' and W."""
+    return 1 + _N_OUTPUTS_A_PREDICTOR * n_further
+
+
+@kernel
+def count_rest_and_slopes(n_further: int) -> int:
+    """Return the number of those outputs to ask for, if only the rest of l and the slopes dl/dv are needed."""
+    return 1 + n_further
+
+
+@kernel
 def allocate(n_rows: int, q: int, functions: RowFunctions) -> tuple[Array, Scratch]:
     """Allocate a working array for `n_rows` rows of data with q random effects, and the scratch space of `compute`."""
     n_further = functions.n_further
     n_lines = further_lines(q, n_further).spare + n_further + functions.n_inputs
     inputs = np.empty((functions.n_inputs, CHUNK))
-    outputs = np.empty((N_MAIN_OUTPUTS + _N_OUTPUTS_A_PREDICTOR * n_further, CHUNK))  # Enough for either function.
+    # This is room enough for the outputs of either row function.
+    outputs = np.empty((N_MAIN_OUTPUTS + _N_OUTPUTS_A_PREDICTOR * n_further, CHUNK))
     return np.empty((n_lines, n_rows)), Scratch(inputs, outputs)
 
 
@@ -264,8 +292,9 @@ def gather_inputs(data: RowData, coefficients: Array, stretch: Stretch, work: Ar
     source = np.uintp(stretch.source)
     n = np.uintp(stretch.last - stretch.first)
     if has_thresholds:
-        above = len(work) - 2
-        below = len(work) - 1
+        first_input = len(work) - _N_THRESHOLD_INPUTS
+        above = first_input + _ABOVE
+        below = first_input + _BELOW
         for i in range(first, first + n):
             category = np.intp(work[Y, i])
             work[above, i] = coefficients[category + 1]
@@ -308,8 +337,8 @@ def add_input_slopes(data: RowData, stretch: Stretch, work: Array, line: int, n_
     source = np.uintp(stretch.source)
     n = np.uintp(stretch.last - stretch.first)
     if has_thresholds:
-        above = line
-        below = line + 1
+        above = line + _ABOVE
+        below = line + _BELOW
         for i in range(first, first + n):
             category = np.intp(work[Y, i])
             gradient[category + 1] += work[above, i]

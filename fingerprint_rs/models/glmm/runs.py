@@ -35,13 +35,13 @@ class Structure(NamedTuple):
     """The one factor's random effects, and the rule by which they are integrated out."""
 
     z: Array
-    """Effects x rows."""
+    """The design of the random effects, as effects x rows."""
     bounds: Indices
     """Each cluster's first row, and then the number of rows."""
     nodes: Array
     """The nodes t of Gauss-Hermite quadrature. Laplace's approximation has one, at 0."""
     log_weights: Array
-    """For each node t with weight o, log o + t^2 / 2."""
+    """The value of log o + t^2 / 2, for each node t with weight o."""
 
 
 class Run(NamedTuple):
@@ -66,29 +66,29 @@ class Workspace(NamedTuple):
     work: Array
     scratch: Scratch
     h: Array
-    """h at the last point that the search for the mode accepted. It is `NONE_ACCEPTED` until there is one."""
+    """The value of h at the last point that the search for the mode accepted, or infinity before there is one."""
     is_accepted: Mask
-    """Whether that search accepted its latest point."""
+    """Whether the search for the mode accepted its latest point."""
     curvatures: Array
     """The first diagonal entry of K."""
     slopes: Array
-    """Clusters x q: the gradient of h. Quadrature replaces it by its average over the nodes."""
+    """The gradient of h, as clusters x q. Quadrature replaces it by its average over the nodes."""
     steps: Array
-    """Clusters x q: the next step towards the mode."""
+    """The next step towards the mode, as clusters x q."""
     solutions: Array
-    """Clusters x q: room to solve for a row of H^-1, and later for the adjoint of `cluster_gradient`."""
+    """Room of clusters x q to solve for a row of H^-1, and later for the adjoint of `cluster_gradient`."""
     k_factors: Array
-    """Clusters x q x q: the lower Cholesky factor of K."""
+    """The lower Cholesky factor of K, as clusters x q x q."""
     h_factors: Array
-    """Clusters x q x q: the lower Cholesky factor of H."""
+    """The lower Cholesky factor of H, as clusters x q x q."""
     h_inverses: Array
-    """Clusters x q x q."""
+    """The inverse of H, as clusters x q x q."""
     kappas: Array
-    """1 less the average over the nodes of h'(u) times (u - m). It is 1 for Laplace's approximation."""
+    """Each kappa: 1 less the average over the nodes of h'(u) times (u - m). It is 1 for Laplace's approximation."""
     node_slopes: Array
-    """Nodes x rows: l' at each node."""
+    """The slope l' at each node, as nodes x rows."""
     node_shares: Array
-    """Nodes x clusters: each node's share p of the integral."""
+    """Each node's share p of the integral, as nodes x clusters."""
 
 
 @kernel
@@ -212,7 +212,8 @@ def factorise(work: Array, line: int, first: int, last: int, factors: Array, c: 
             for j in range(b):
                 total -= factors[c, a, j] * factors[c, b, j]
             if a == b:
-                factors[c, a, a] = math.sqrt(1.0 - total if total <= 0.0 else total)
+                pivot = 1.0 - total if total <= 0.0 else total
+                factors[c, a, a] = math.sqrt(pivot)
             else:
                 factors[c, a, b] = total / factors[c, b, b]
 

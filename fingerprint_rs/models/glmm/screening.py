@@ -27,8 +27,11 @@ from .separation import Ends, Screen, sums_of
 from .thresholds import Categories
 
 OUT_OF_RANGE = Failed("a simulated mean is outside the family's range")
-_FEW_CLUSTERS = 14  # With no more, the same sets of clusters are drawn again and again.
+_FEW_CLUSTERS = 14  # With no more clusters than this, the same sets of clusters are drawn again and again.
 _DISPERSION = 0  # The role of a dispersion, which is the first of the further predictors.
+# A sum over rows numbers all of a family's predictors, and so counts the mean too.
+_MEAN_IN_SUMS = 0
+_DISPERSION_IN_SUMS = 1
 
 
 def _ends(data: Scaled, further: Further) -> Ends:
@@ -45,7 +48,8 @@ def _ends(data: Scaled, further: Further) -> Ends:
     natural_step = float(np.sqrt(np.mean(data.x**2)))
     # The further predictors are held at their values in the first row, in the fit without random effects.
     first_row = data.others[0, : len(further.roles)]
-    further_predictors = dense(np.bincount(further.roles, weights=first_row * further.origin))
+    contributions = first_row * further.origin
+    further_predictors = dense(np.bincount(further.roles, weights=contributions))  # It sums those of each predictor.
     return Ends.by_trial(family, data.y, natural_step, further_predictors)
 
 
@@ -53,25 +57,25 @@ class ScreenedBatch(NamedTuple):
     """What is known of each resample of a batch before any search."""
 
     faults: Status
-    """`OK`, or the failure that says why it may have no optimum."""
+    """For each resample, `OK` or the failure that says why it may have no optimum."""
     coefficients: Array
-    """Resamples x the user's coefficients, which are NaN where absent. That is all that most models read from them.
+    """The user's coefficients for each resample, which are NaN where absent. Most models read no more from them.
 
     The other entries are how far the screen's regression moved each coefficient, or 0 if it had no part in that. If
     the screen is the model itself, as in a logistic regression, they show where a refit had best start."""
     categories: Categories | None
-    """Given if the response is ordered."""
+    """The categories that each resample has, or None if the response is not ordered."""
 
 
 class Screening:
-    """It screens batches for any family. `basis` takes the kernels' coefficients to the user's."""
+    """The screening of batches, for any family. `basis` takes the kernels' coefficients to the user's."""
 
     def __init__(self, data: Scaled, further: Further, basis: Array) -> None:
         self.data = data
         self.further = further
         self.basis = basis
         self.screen = Screen(data, further.family.canonical, basis, _ends(data, further))
-        self._fault_of_set: dict[int, Outcome] = {}
+        self._fault_of_set: dict[bytes, Outcome] = {}
 
     def __call__(self, weights: Array, responses: Array) -> ScreenedBatch:
         """Screen a batch, in which either the `weights` or the `responses` are one row for all."""
@@ -81,7 +85,9 @@ class Screening:
         if family.ordered:
             return self._screen_ordered(weights, responses)
 
-        faults, coefficients = self.screen(weights, responses)
+        screened = self.screen(weights, responses)
+        faults = screened.faults
+        coefficients = screened.stops
         if any(further.varying):  # Some further predictor has covariates, whose coefficients may be absent.
             p = data.x.shape[1]
             further_columns = data.others[:, : len(further.roles)]
@@ -105,8 +111,8 @@ class Screening:
         n_of_dispersion = np.count_nonzero(self.further.roles == _DISPERSION)
         n_of_both = p + n_of_dispersion
         columns = np.hstack([data.x, data.others[:, :n_of_dispersion]])
-        # These sums number the predictors with the mean first.
-        sums = sums_of(data, columns, roles=np.repeat([0, 1], [p, n_of_dispersion]))
+        predictor_of_column = np.repeat([_MEAN_IN_SUMS, _DISPERSION_IN_SUMS], [p, n_of_dispersion])
+        sums = sums_of(data, columns, predictor_of_column)
         basis = dense(self.basis[:n_of_both, :n_of_both])
 
         def absent(y: Array) -> Array:
@@ -154,7 +160,7 @@ class Screening:
         """Tell which resamples of an ordered response may be separated, or have only one category.
 
         For the data's own responses, that depends only on the set of clusters that is drawn. So with few clusters, each
-        set is screened once and remembered, by a number that has a bit for each cluster.
+        set is screened once and remembered, with the bytes of its mask for a key.
         """
         data = self.data
         n_clusters = weights.shape[1]
@@ -163,12 +169,11 @@ class Screening:
             return categories.screen(data, dense(weights), responses)
 
         is_drawn = weights > 0
-        bits = 2 ** np.arange(n_clusters)
-        sets = (is_drawn @ bits).tolist()
+        sets = [mask.tobytes() for mask in is_drawn]
         resample_of_new_set = {key: resample for resample, key in enumerate(sets) if key not in self._fault_of_set}
         if resample_of_new_set:
             new_resamples = list(resample_of_new_set.values())
-            new_weights = dense(is_drawn[new_resamples])  # Each cluster that is drawn has the weight 1.
+            new_weights = dense(np.where(is_drawn[new_resamples], 1.0, 0.0))
             new_categories = Categories.of(self.further.origin, data, new_weights, responses)
             new_faults = new_categories.screen(data, new_weights, responses)
             self._fault_of_set.update(zip(resample_of_new_set, new_faults, strict=True))

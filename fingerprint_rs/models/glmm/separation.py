@@ -26,28 +26,28 @@ from ...optimise import newton, row_sums
 from ...optimise.row_sums import RowSum, newton_kernel
 from ..mixed.scaled import Scaled
 from .cones import as_shares, may_be_separated, screening_rules
+from .rows import first_predictor
 
 SEPARATED = Failed("separation: the predictors fit some responses perfectly, so a coefficient is infinite")
 PURE = Failed("separation: no cluster has both outcomes, so a variance is infinite")
-_NO_END = np.nan  # No response equals it.
-_NO_ROW_FUNCTION = 0  # In place of an address.
-_PROBES = np.array([0.0, 1e3, 1e9])  # Predictors, in their natural steps: an ordinary one, and two at the limit.
-_LEVEL = 1e-9  # A log-likelihood that changes by no more than this between those two has reached its limit.
+_NO_ROW_FUNCTION = 0  # The address in a sum whose terms are never computed. A kernel cannot take None for it.
+_PROBES = np.array([0.0, 1e3, 1e9])  # The predictors to try, in natural steps: an ordinary one, and two at the limit.
+_LEVEL = 1e-9  # A log-likelihood that changes by no more than this between the two far probes has reached its limit.
 
 
 @dataclass(frozen=True)
 class Ends:
-    """The responses that are likeliest where the first predictor is -inf and +inf. Either may be `_NO_END`."""
+    """The responses that are likeliest where the first predictor is -inf and +inf. Each is None if there is none."""
 
-    lowest: float = _NO_END
-    highest: float = _NO_END
+    lowest: float | None = None
+    highest: float | None = None
 
     @classmethod
     def of(cls, canonical: Family | None) -> "Ends":
         """Give the ends for a built-in family, from its `canonical` one: 0 for counts, and 0 and 1 for shares."""
         if canonical is None:
             return cls()
-        return cls(lowest=0.0, highest=1.0 if canonical.has_trials else _NO_END)
+        return cls(lowest=0.0, highest=1.0 if canonical.has_trials else None)
 
     @classmethod
     @quietly()
@@ -56,20 +56,23 @@ class Ends:
 
         `step` is a natural change in the first predictor, and `others` has a value for each further one.
         """
-        lowest = y.min() if _levels_off(family, y.min(), -step, others) else _NO_END
-        highest = y.max() if _levels_off(family, y.max(), step, others) else _NO_END
+        lowest = y.min() if _levels_off(family, y.min(), -step, others) else None
+        highest = y.max() if _levels_off(family, y.max(), step, others) else None
         return cls(lowest, highest)
 
     @property
     def exist(self) -> bool:
         """Whether there is at least one end, without which no row can be separated."""
-        return not (np.isnan(self.lowest) and np.isnan(self.highest))
+        return self.lowest is not None or self.highest is not None
 
     def sides(self, y: Array) -> Array:
         """Return 1 for each response at the highest end, -1 for one at the lowest, and 0 for any other."""
-        upwards = np.where(y == self.highest, 1.0, 0.0)
-        downwards = np.where(y == self.lowest, 1.0, 0.0)
-        return np.asarray(upwards - downwards)
+        sides = np.zeros(y.shape)
+        if self.highest is not None:
+            sides[y == self.highest] += 1
+        if self.lowest is not None:
+            sides[y == self.lowest] -= 1  # If the two ends are the same, no response has a side.
+        return sides
 
 
 def _levels_off(family: Family, response: float, step: float, others: Array) -> bool:
@@ -79,13 +82,14 @@ def _levels_off(family: Family, response: float, step: float, others: Array) -> 
     not overflow, since the kernels will compute them. The further predictors stay at `others`.
     """
     objective = trace(family)
-    eta, *_ = objective.predictors
+    eta = first_predictor(objective)
     formulas = [objective.value, derivative(objective.value, eta), derivative(objective.value, eta, eta, eta)]
     further_predictors = np.repeat(others[:, None], len(_PROBES), axis=1)
     predictors = np.vstack([step * _PROBES, further_predictors])
-    values, *derivatives = evaluate_rows(formulas, np.full(len(_PROBES), response), predictors)
+    values, slopes, third_derivatives = evaluate_rows(formulas, np.full(len(_PROBES), response), predictors)
     ordinary, far, farthest = values  # These are negative log-likelihoods.
-    derivatives_at_limit = np.abs(derivatives)[:, _PROBES > 0]
+    is_far = _PROBES > 0
+    derivatives_at_limit = np.abs([slopes[is_far], third_derivatives[is_far]])
     is_level = abs(farthest - far) < _LEVEL and (derivatives_at_limit < _LEVEL).all()
     return bool(is_level and farthest < ordinary + _LEVEL)
 
@@ -116,14 +120,14 @@ class Screened(NamedTuple):
     """What screening tells of a batch, with a row for each resample."""
 
     faults: Status
-    """`OK`, or the failure that says why it may have no finite optimum."""
+    """For each resample, `OK` or the failure that says why it may have no finite optimum."""
     stops: Array
     """The user's coefficients at which the regression stopped, as changes from its start. An absent one is NaN. Those
     after the fixed effects are 0, and so are all that are not absent if there was no need for a regression."""
 
 
 class Screen:
-    """It flags the resamples that may be separated or pure, by a regression without random effects.
+    """A test that flags the resamples that may be separated or pure, by a regression without random effects.
 
     `family` is the model's `canonical` one, whose regressions start from the original fit without random effects,
     which is in the data's offset. A model that has none may still have `ends`. It is screened by a logistic regression
@@ -171,17 +175,18 @@ class Screen:
 
     def are_pure(self, weights: Array, responses: Array) -> Mask:
         """Tell which resamples draw no cluster with both outcomes. That takes two ends, and just one factor."""
-        lacks_an_end = np.isnan(self.ends.lowest) or np.isnan(self.ends.highest)
-        if lacks_an_end or len(self.data.factors) != 1:
+        lowest = self.ends.lowest
+        highest = self.ends.highest
+        if lowest is None or highest is None or len(self.data.factors) != 1:
             return np.zeros(max(len(weights), len(responses)), dtype=bool)
-        has_success = self._any_in_cluster(responses > self.ends.lowest)
-        has_failure = self._any_in_cluster(responses < self.ends.highest)
+        has_success = self._any_in_cluster(responses > lowest)
+        has_failure = self._any_in_cluster(responses < highest)
         drawn_with_both = (weights > 0) & has_success & has_failure
         return np.asarray(~drawn_with_both.any(axis=1))
 
     def _any_in_cluster(self, holds: Mask) -> Mask:
         """Tell, as resamples x clusters, whether some row with weight is true in `holds`, which is resamples x rows."""
         order, bounds = self.data.by_cluster
-        first_rows = bounds[:-1]  # Of each cluster, in that order.
+        first_rows = bounds[:-1]  # The last of the bounds is the end of all the rows.
         in_weighted_rows = holds & (self.data.weights > 0)
         return np.asarray(np.logical_or.reduceat(in_weighted_rows[:, order], first_rows, axis=1))

@@ -26,17 +26,16 @@ from ..mixed.scaled import Scaled
 from ..mixed.states import COVARIANCE
 
 STAND_IN = 1e5
-"""The least that a stand-in moves a separated row's predictor. It also stands in for an infinite standard deviation."""
+"""The large number held for infinity: the least move of a separated row, or a pure resample's standard deviation."""
 # A row is far once it has moved this much. The gap is so wide that a row which was not drawn seldom falls short of it.
 _FAR = 500.0
-_APPROACH = 50.0  # In `approaches`, how far the rows go on the nearer way to a limit.
-_SIDESTEP = 10.0  # The most that a detour adds to a row, on the farther way.
+_APPROACH = 50.0  # The distance that the far rows go on the nearer of the two ways to a limit.
+_SIDESTEP = 10.0  # The most that a detour adds to a row, on the farther of those ways.
 _DETOUR_SEED = 0  # A detour's direction is arbitrary, but the same in every run.
 _NO_SIGN = 0.02  # Beside an infinite standard deviation, a coefficient below this share of it could be any number.
-_DECIMALS = 12  # Rows of a design count as the same if they agree to this many.
-_UNKNOWN_SIDE = 2  # It takes the place of NaN where sides are stored as integers.
-_INTERCEPT = 0  # Its place among a factor's effects, and that of its variance among their covariance's entries.
-_NO_VARIANCE_IS_INFINITE = np.inf  # As the least variance that is taken for a stand-in.
+_DECIMALS = 12  # Rows of a design count as the same if they agree to this many decimals.
+_UNKNOWN_SIDE = 2  # The code for a side of NaN, in the integers from which the key of a cache is made.
+_INTERCEPT = 0  # The intercept's place among a factor's effects, and its variance's among their covariance's entries.
 
 
 def has_intercepts(data: Scaled) -> bool:
@@ -46,6 +45,11 @@ def has_intercepts(data: Scaled) -> bool:
     (factor,) = data.factors
     first_effect = factor.z[:, _INTERCEPT]
     return bool(np.ptp(first_effect) <= tol.NO_SPREAD * abs(first_effect[0]))
+
+
+def place_of_variance(layout: Layout) -> int:
+    """Return the place of the intercepts' variance among the user's parameters, in a model that `has_intercepts`."""
+    return int(layout.places(COVARIANCE)[_INTERCEPT])
 
 
 def infinite_psi(data: Scaled, layout: Layout) -> Array:
@@ -58,7 +62,7 @@ def infinite_psi(data: Scaled, layout: Layout) -> Array:
 
 
 class SeparationStandIns(EscapeReader):
-    """It tells what the parameters of a model's resamples stand for.
+    """A reader that tells what the parameters of a model's resamples stand for.
 
     `n_thresholds` is 0 unless the response is ordered. Its thresholds then run off with the fixed effects.
     """
@@ -67,7 +71,7 @@ class SeparationStandIns(EscapeReader):
         self.data = data
         self.layout = layout
         self.n_thresholds = n_thresholds
-        can_run_off = slice(data.x.shape[1] + n_thresholds)  # Among the coefficients.
+        can_run_off = slice(0, data.x.shape[1] + n_thresholds)  # These coefficients come before any others.
         self.places = layout.coefficient_places[can_run_off]
         self._origin = layout.coefficients.origin[can_run_off]
         self._to_user = layout.coefficients.basis[can_run_off, can_run_off]
@@ -99,7 +103,7 @@ class SeparationStandIns(EscapeReader):
         x = self.data.x[self.data.weights > 0] / self._natural_step
         _, distinct = np.unique(x.round(_DECIMALS), axis=0, return_index=True)
         x = x[distinct]
-        if not self.n_thresholds:
+        if self.n_thresholds == 0:
             return x
         thresholds = np.repeat(np.eye(self.n_thresholds), len(x), axis=0)
         return np.hstack([np.tile(-x, (self.n_thresholds, 1)), thresholds])
@@ -113,22 +117,27 @@ class SeparationStandIns(EscapeReader):
         return rows
 
     @cached_property
+    def _can_be_pure(self) -> bool:
+        """Whether a variance can be infinite, which takes random intercepts and a response that is not ordered."""
+        return self.n_thresholds == 0 and has_intercepts(self.data)
+
+    @cached_property
     def _least_infinite_variance(self) -> float:
         """The user's variance of the intercepts is taken for a stand-in above this, which is half the stand-in."""
-        if self.n_thresholds or not has_intercepts(self.data):
-            return _NO_VARIANCE_IS_INFINITE
         on_kernels_scale = infinite_psi(self.data, self.layout)[_INTERCEPT]
         stand_in = on_kernels_scale * self.layout.covariance.basis[_INTERCEPT, _INTERCEPT] ** 2
         return float(stand_in / 2)
 
     def shown(self, params: Array) -> Escaped:
-        """Tell what resamples x the user's parameters stand for: 0 for a finite one, and else an infinity or NaN."""
+        """Read resamples x the user's parameters. Return which resamples have run off, and what each number stands for.
+
+        That is 0 for a finite parameter, and else an infinity or NaN.
+        """
         changes = params[:, self.places] - self._origin
-        first_variance = self.layout.places(COVARIANCE)[:1]  # That of the intercepts, or none if there is no factor.
-        pure = np.asarray((params[:, first_variance] > self._least_infinite_variance).any(axis=1))
+        pure = self._are_pure(params)
         infinities = np.zeros_like(params)
         if not pure.any() and self._are_all_near(changes):
-            return Escaped(pure, infinities)
+            return Escaped(rows=np.zeros(len(params), dtype=bool), infinities=infinities)
 
         changes[np.isinf(changes).any(axis=1)] = 0  # Such a resample already shows its infinities.
         coefficients = combine(np.nan_to_num(changes), self._to_kernel.T)
@@ -138,7 +147,7 @@ class SeparationStandIns(EscapeReader):
         for resample in np.flatnonzero(pure):
             has_sign = self._are_beyond(changes[resample], _NO_SIGN * STAND_IN)
             infinities[resample, self.places] = np.where(has_sign, np.copysign(np.inf, changes[resample]), np.nan)
-            infinities[resample, first_variance] = np.inf
+            infinities[resample, place_of_variance(self.layout)] = np.inf
         have_run_off = np.asarray(~np.isfinite(infinities).all(axis=1))
         return Escaped(have_run_off, infinities)
 
@@ -172,10 +181,16 @@ class SeparationStandIns(EscapeReader):
             farther[resample] = self._origin + self._to_user @ (finite_part + 2 * step + detour)
         return nearer, farther
 
+    def _are_pure(self, params: Array) -> Mask:
+        """Tell which of these resamples x the user's parameters hold a stand-in for the intercepts' variance."""
+        if not self._can_be_pure:
+            return np.zeros(len(params), dtype=bool)
+        return np.asarray(params[:, place_of_variance(self.layout)] > self._least_infinite_variance)
+
     def _are_all_near(self, changes: Array) -> bool:
         """Try to prove quickly that none of these resamples x `changes` takes any row far. A NaN proves nothing."""
-        most_for_a_unit = (self._largest_moves @ np.abs(self._to_kernel)).sum()
-        return bool(np.abs(changes).max(initial=0) * most_for_a_unit < _FAR)
+        largest_move_per_change = (self._largest_moves @ np.abs(self._to_kernel)).sum()
+        return bool(np.abs(changes).max(initial=0) * largest_move_per_change < _FAR)
 
     def _sides(self, changes: Array) -> Array:
         """Return the side to which one resample's changes take each of the `_rows`."""

@@ -20,8 +20,8 @@ from ...engine.outcomes import Unavailable
 from ...engine.protocol import Cost, Fingerprinter
 from ..mixed.states import States
 from . import blocked, blocked_system, factors, no_factor, one_factor, runs
-from .arguments import Batch, Evaluation, Request
-from .deviance import LaplaceDeviance
+from .arguments import Batch, Request
+from .deviance import KernelOutput, LaplaceDeviance
 
 _N_STREAMS = 4
 """The blocked kernel takes its rows in turn from so many parts of the data."""
@@ -36,15 +36,16 @@ _SCREENINGS_A_REFIT = 3
 """If screening fits the model itself, a refit takes about as long as this many screenings."""
 
 # Rough times of the kernels' parts.
-_NANOSECONDS_A_COEFFICIENT = 0.4  # For each coefficient in each row.
-_NANOSECONDS_A_DENSE_PAIR = 2  # With one factor, for each pair of a row's effects.
-_NANOSECONDS_A_SPARSE_PAIR = 5  # In the blocked kernel, for each of a row's effects with each column that it meets.
-_NANOSECONDS_A_CLUSTER_EFFECT = 300  # With one factor, for each effect of each cluster.
+_NANOSECONDS_A_COEFFICIENT = 0.4  # The time for each coefficient in each row.
+_NANOSECONDS_A_DENSE_PAIR = 2  # The time for each pair of a row's effects, with one factor.
+_NANOSECONDS_A_SPARSE_PAIR = 5  # The blocked kernel's time for each of a row's effects and each column that it meets.
+_NANOSECONDS_A_CLUSTER_EFFECT = 300  # The time for each effect of each cluster, with one factor.
 
 # How often an evaluation does each thing.
-_PASSES_FOR_THE_MODES = 3  # Over the rows' formulas, with one factor. Each node of quadrature takes one more.
-_BLOCKED_PASSES = 4  # Over the rows' formulas.
-_BLOCKED_FACTORISATIONS = 2  # Each is timed with an inversion.
+_PASSES_FOR_THE_MODES = 3  # The passes over the rows' formulas, with one factor. Each node takes one more.
+_BLOCKED_PASSES = 4  # The blocked kernel's passes over the rows' formulas.
+_BLOCKED_OTHER_COLUMNS = 2  # Its passes over the predictor and its slope, each of which counts as a column.
+_BLOCKED_FACTORISATIONS = 2  # The blocked kernel's factorisations, each of which is timed with an inversion.
 
 
 class OneFactorDeviance(LaplaceDeviance):
@@ -52,6 +53,7 @@ class OneFactorDeviance(LaplaceDeviance):
 
     @property
     def order(self) -> Indices:
+        """The order of the rows, in which those of each cluster are together."""
         rows_by_cluster, _ = self.data.by_cluster
         return rows_by_cluster
 
@@ -70,7 +72,9 @@ class OneFactorDeviance(LaplaceDeviance):
             rows_are_alike = n_categories > _FEW_CATEGORIES
         else:
             rows_are_alike = family.name == "gamma"
-        if self.layout.covariance.size != 1 or not rows_are_alike or family.link not in ("logit", "probit", "log"):
+        has_one_variance = self.layout.covariance.size == 1
+        has_usual_link = family.link in ("logit", "probit", "log")
+        if not (has_one_variance and rows_are_alike and has_usual_link):
             return False
         (factor,) = data.factors
         (z,) = factor.z.T  # The design of its one effect.
@@ -100,8 +104,9 @@ class OneFactorDeviance(LaplaceDeviance):
     def _zero_modes(self, n_resamples: int) -> Array:
         return np.zeros((n_resamples, self.data.n_clusters, self.layout.covariance.n_effects))
 
-    def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, None]:
-        return one_factor.evaluate(self._row_functions, self.row_data, self._structure, batch, request), None
+    def _run(self, batch: Batch, request: Request) -> KernelOutput:
+        evaluation = one_factor.evaluate(self._row_functions, self.row_data, self._structure, batch, request)
+        return KernelOutput(evaluation)
 
 
 class NoFactorDeviance(OneFactorDeviance):
@@ -109,13 +114,14 @@ class NoFactorDeviance(OneFactorDeviance):
 
     @cached_property
     def _units(self) -> Indices:
+        """The number of each row's unit, in the kernel's order."""
         return self.data.clusters[self.order].astype(np.intp)
 
-    def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, None]:
+    def _run(self, batch: Batch, request: Request) -> KernelOutput:
         """Call the kernel, and mark an infinite value as undefined."""
         evaluation = no_factor.evaluate(self._row_functions, self.row_data, self._units, batch, request)
         evaluation.values[np.isinf(evaluation.values)] = np.nan
-        return evaluation, None
+        return KernelOutput(evaluation)
 
     def fingerprinter(self, optimum: States, order: int | None) -> Fingerprinter | Unavailable | None:
         """Make the usual fingerprints, but count the screening in their cost if that fits the model itself."""
@@ -134,7 +140,7 @@ class BlockedDeviance(LaplaceDeviance):
 
     @cached_property
     def order(self) -> Indices:
-        """The rows are taken in turn from a few long streams.
+        """The order of the rows, which are taken in turn from a few long streams.
 
         Neighbouring rows tend to share a level, and each would wait for the last one's addition to that level's sum.
         """
@@ -150,8 +156,10 @@ class BlockedDeviance(LaplaceDeviance):
         analysis = factors.analyse(data)
         effect_order = np.argsort(analysis.pattern.nodes.places)  # `places` has each effect's column in the factor.
         clusters = np.append(data.clusters[self.order], data.effect_clusters()[effect_order])
-        x = self.row_data.x
-        n_profiled = len(x) if self.n_agq == 0 else 0
+        if self.n_agq == 0:
+            profiled = self.row_data.x
+        else:
+            profiled = np.empty((0, len(data.y)))
         return blocked_system.Structure(
             pattern=analysis.pattern,
             z=self._ordered(analysis.z),
@@ -159,7 +167,7 @@ class BlockedDeviance(LaplaceDeviance):
             pairs=analysis.pairs.take(self.order, axis=1),
             entries=self.layout.covariance.entries,
             clusters=clusters.astype(np.intp),
-            profiled=x[:n_profiled],
+            profiled=profiled,
             w_is_observed=not self.expected or self._is_canonical,
         )
 
@@ -169,7 +177,7 @@ class BlockedDeviance(LaplaceDeviance):
         q, n_rows = self.structure.z.shape
         n_profiled = len(self.structure.profiled)
         for_coefficients = _NANOSECONDS_A_COEFFICIENT * self.layout.coefficients.size
-        n_columns_met = q + 2 + n_profiled  # The 2 allows for the passes over the predictor and its slope.
+        n_columns_met = q + _BLOCKED_OTHER_COLUMNS + n_profiled
         for_effects = _NANOSECONDS_A_SPARSE_PAIR * q * n_columns_met
         per_row = _BLOCKED_PASSES * self._row_nanoseconds + for_coefficients + for_effects
         for_factorising = _BLOCKED_FACTORISATIONS * factors.nanoseconds(self.structure.pattern)
@@ -179,7 +187,7 @@ class BlockedDeviance(LaplaceDeviance):
         n_effects = len(self.structure.pattern.nodes.places)
         return np.zeros((n_resamples, n_effects + len(self.structure.profiled)))
 
-    def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, Array]:
+    def _run(self, batch: Batch, request: Request) -> KernelOutput:
         """Call the kernel, which may take long, in such a way that it can be watched and stopped.
 
         Beside the evaluation it returns, for each point, the Cholesky factor of the curvature in the profiled fixed
@@ -191,7 +199,7 @@ class BlockedDeviance(LaplaceDeviance):
         run = partial(blocked.evaluate, self._row_functions, self.row_data, self.structure, batch, request, schurs)
         work_of_a_fit = _FACTORISATIONS_OF_A_FIT * factors.work(self.structure.pattern)
         evaluation = interruptibly(run, n_points * self.cost.nanoseconds, work_of_a_fit)
-        return evaluation, schurs
+        return KernelOutput(evaluation, schurs)
 
     def fingerprinter(self, optimum: States, order: int | None) -> Fingerprinter | Unavailable | None:
         """Make the usual fingerprints, unless the fixed effects are found with the modes, which ties the clusters."""

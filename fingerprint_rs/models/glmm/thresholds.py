@@ -29,6 +29,7 @@ from ..mixed.scaled import Scaled
 from ..mixed.states import FAMILY
 from .cones import logistic_sums, may_be_separated, screening_rules
 from .separation import SEPARATED
+from .shared_rows import row_of, rows_of
 
 ONE_CATEGORY = Failed("every response is in one category")
 
@@ -38,20 +39,20 @@ _THRESHOLDS = slice(1, -1)
 _LAST_ENTRY = -1
 
 # Distances from the mean of the thresholds' origins.
-_STAND_IN = 300.0  # Where a threshold is held for infinity, once a search has stopped.
+_STAND_IN = 300.0  # A threshold that is infinite is held at this distance, once a search has stopped.
 _LIMIT = 150.0  # A threshold beyond this is taken for a stand-in.
 OUTSIDE = 1e15  # The table's first and last entries during a search. No row's predictor comes near them.
 
-_LEAST_GAP = 0.05  # Between the thresholds where a search starts, if those that it was given are out of order.
+_LEAST_GAP = 0.05  # The least gap between thresholds at the start of a search, if it was given some at a limit.
 
 
 class Facts(NamedTuple):
     """What some rows state about the finite thresholds, as the data of a logistic regression."""
 
     design: Array
-    """Facts x coefficients. It gives each fact's threshold less its row's predictor."""
+    """The matrix of facts x coefficients that gives each fact's threshold less its row's predictor."""
     sides: Array
-    """1 if the row is below that threshold, and -1 if it is above."""
+    """The side of each fact: 1 if the row is below that threshold, and -1 if it is above."""
     rows: Indices
     """The row that states each fact."""
 
@@ -73,12 +74,13 @@ class Categories:
     def of(cls, origin: Array, data: Scaled, weights: Array, responses: Array) -> "Categories":
         """Describe a batch, in which either the `weights` over clusters or the `responses` are one row for all."""
         k = len(origin)
+        n_categories = k + 1
         if len(responses) == 1:
-            by_cluster = _count_categories(data, responses, data.clusters, data.n_clusters, k + 1)
+            by_cluster = _count_categories(data, responses, data.clusters, data.n_clusters, n_categories)
             present = weights @ by_cluster > 0
         else:
             resamples = np.arange(len(responses))[:, None]
-            present = _count_categories(data, responses, resamples, len(responses), k + 1) > 0
+            present = _count_categories(data, responses, resamples, len(responses), n_categories) > 0
 
         # The entry above a category copies the one above the nearest category, at or below it, that is present. With
         # none it copies the first entry. Those above the highest such category copy the last entry.
@@ -118,15 +120,14 @@ class Categories:
 
         # `sums` shares its design and its prior weights, which are set in place for one group after another.
         for group in self._groups_with_one_design(share_responses=len(responses) == 1):
-            # The remainders are 0 for an array whose one row serves all resamples.
             first_resample = group[0]
-            y = responses[first_resample % len(responses)]
-            group_weights = weights[group % len(weights)]
+            y = row_of(responses, first_resample)
+            group_weights = rows_of(weights, group)
 
             entries = self._entries(first_resample, y)
             is_finite = self._are_thresholds(entries)
             finite_facts = np.flatnonzero(is_finite)
-            threshold_columns = p + entries[is_finite] - 1
+            threshold_columns = p + entries[is_finite] - _THRESHOLDS.start
             design[threshold_columns, finite_facts] = 1
             sums.prior[:] = np.where(is_finite, prior, 0)
             starts = np.zeros((len(group), p + k))
@@ -139,9 +140,12 @@ class Categories:
 
     def _groups_with_one_design(self, *, share_responses: bool) -> list[Indices]:
         """Group the resamples. Those that share responses and lack no category go together, and the rest alone."""
-        together = ~self.lacking & share_responses
-        groups = [np.flatnonzero(together)] if together.any() else []
-        for resample in np.flatnonzero(~together):
+        if not share_responses:
+            return [np.array([resample]) for resample in range(len(self.lacking))]
+        groups = []
+        if not self.lacking.all():
+            groups.append(np.flatnonzero(~self.lacking))
+        for resample in np.flatnonzero(self.lacking):
             groups.append(np.array([resample]))
         return groups
 
@@ -156,7 +160,7 @@ class Categories:
         entries = self._entries(resample, y)
         is_finite = self._are_thresholds(entries)
         rows = np.tile(np.arange(len(y)), 2)[is_finite]
-        thresholds = entries[is_finite] - 1
+        thresholds = entries[is_finite] - _THRESHOLDS.start
         threshold_indicators = np.eye(k)[thresholds]
         design = np.hstack([-x[rows], threshold_indicators])
         sides = np.repeat([1.0, -1.0], len(y))[is_finite]
@@ -169,7 +173,8 @@ class Categories:
         """
         fixed = direction[: self.in_point.start]
         thresholds = direction[self.in_point]
-        beyond = np.abs(x @ fixed).max() + np.abs(thresholds).max() + 1
+        largest_moves = np.abs(x @ fixed).max() + np.abs(thresholds).max()
+        beyond = largest_moves + 1  # A separating direction moves each separated row by at least 1.
         table = np.concatenate([[-beyond], thresholds, [beyond]])
         threshold_sources = self.sources[resample, _THRESHOLDS]
         return np.concatenate([fixed, table[threshold_sources]])
@@ -182,7 +187,7 @@ class Categories:
         table[:, _THRESHOLDS] = self.origin + changes
         table[:, _LAST_ENTRY] = middle + outside
         lacking = np.flatnonzero(self.lacking[resamples])
-        if len(lacking):
+        if len(lacking) > 0:
             sources = self.sources[resamples[lacking]]
             table[lacking] = np.take_along_axis(table[lacking], sources, axis=1)
         return table
@@ -193,7 +198,7 @@ class Categories:
         A source gets the slopes of all its copies, and they get none.
         """
         lacking = np.flatnonzero(self.lacking[resamples])
-        if len(lacking):
+        if len(lacking) > 0:
             sources = self.sources[resamples[lacking]]
             n_entries = in_table.shape[1]
             jacobians = np.eye(n_entries)[sources]  # Resamples x entries x sources: 1 where one copies the other.
