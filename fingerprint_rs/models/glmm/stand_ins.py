@@ -7,7 +7,7 @@ for: plus or minus infinity, or NaN for a coefficient that could be any number.
 That is read from the parameters alone, by their *changes* from the fit without random effects. A stand-in takes some
 rows' predictors *far*, beyond anything that data could give, along directions that leave every other row alone. A row's
 *side* is 1 if it has gone far up, -1 if far down, 0 if neither, and NaN if that rests on a coefficient which is NaN.
-Distances are in *natural steps* of the predictor, each the root mean square of the kernels' design. The *kernels'*
+Distances are in *natural steps* of the predictor, which `_natural_step` defines. The *kernels'*
 coefficients are for orthogonal columns, and the *user's* are those that are reported.
 """
 
@@ -85,8 +85,14 @@ class SeparationStandIns(EscapeReader):
 
     @cached_property
     def _natural_step(self) -> float:
-        """The root mean square of the kernels' design, or 1 if there are no fixed effects."""
-        return float(np.sqrt(np.mean(self.data.x**2))) if self.data.x.any() else 1.0
+        """A natural change in the predictor, which is the root mean square of the kernels' design.
+
+        It is 1 if there are no fixed effects to measure. It is 1 for an ordered response too, whose predictor is
+        subtracted from thresholds, and so must stay on their scale.
+        """
+        if self.n_thresholds > 0 or not self.data.x.any():
+            return 1.0
+        return float(np.sqrt(np.mean(self.data.x**2)))
 
     @cached_property
     def _largest_moves(self) -> Array:
