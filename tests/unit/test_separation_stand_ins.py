@@ -31,3 +31,10 @@ def test_a_row_without_weight_does_not_change_what_an_ordered_escape_leaves_fini
     params = np.array([[STAND_IN, STAND_IN + 0.5, 1.0]])
     for ((slope, threshold),) in stand_ins.approaches(params):
         assert threshold - slope == pytest.approx(0.5)
+
+
+def test_a_pure_resample_that_already_shows_its_infinities_keeps_them():
+    stand_ins = reader(np.array([-1.0, 1.0]), np.ones(2), n_thresholds=0)
+    params = np.array([[-np.inf, np.inf]])
+    np.testing.assert_array_equal(stand_ins.shown(params).infinities, [[0, np.inf]])
+    assert np.isnan(stand_ins.approaches(params)).all()

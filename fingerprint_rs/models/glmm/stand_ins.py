@@ -145,15 +145,17 @@ class SeparationStandIns(EscapeReader):
         if not pure.any() and self._are_all_near(changes):
             return Escaped(rows=np.zeros(len(params), dtype=bool), infinities=infinities)
 
-        changes[np.isinf(changes).any(axis=1)] = 0  # Such a resample already shows its infinities.
+        is_shown_already = np.isinf(changes).any(axis=1)  # Such a resample's coefficients stand for themselves.
+        changes[is_shown_already] = 0
         coefficients = combine(np.nan_to_num(changes), self._to_kernel.T)
         may_be_far = np.abs(coefficients) @ self._largest_moves > _FAR
         for resample in np.flatnonzero(may_be_far & ~pure):
             infinities[resample, self.places] = self._infinities(changes[resample])
-        for resample in np.flatnonzero(pure):
+        for resample in np.flatnonzero(pure & ~is_shown_already):
             has_sign = self._are_beyond(changes[resample], _NO_SIGN * STAND_IN)
             infinities[resample, self.places] = np.where(has_sign, np.copysign(np.inf, changes[resample]), np.nan)
-            infinities[resample, place_of_variance(self.layout)] = np.inf
+        if pure.any():
+            infinities[pure, place_of_variance(self.layout)] = np.inf
         have_run_off = np.asarray(~np.isfinite(infinities).all(axis=1))
         return Escaped(have_run_off, infinities)
 
@@ -161,11 +163,14 @@ class SeparationStandIns(EscapeReader):
         """Give two finite values of each resample's coefficients on the way to its limit, or NaN if no row is far.
 
         The second goes twice as far as the first, and also takes a detour. So a statistic that is the same at both
-        does not depend on how the limit is approached.
+        does not depend on how the limit is approached. Coefficients that are infinite already do not tell the way,
+        and give NaN too.
         """
         nearer = np.full((len(params), len(self._origin)), np.nan)
         farther = nearer.copy()
         for resample, changes in enumerate(params[:, self.places] - self._origin):
+            if np.isinf(changes).any():
+                continue
             sides = self._sides(changes)
             is_far = np.abs(sides) == 1
             if not is_far.any():
