@@ -23,7 +23,9 @@ class Snapped(NamedTuple):
     """A block's part of some states, once those that were all but on a bound have been put on it."""
 
     values: Array
+    """The block's part of each state."""
     is_singular: Mask
+    """A mask of the states that are on a bound."""
 
 
 class Block(ABC):
@@ -34,54 +36,55 @@ class Block(ABC):
     """
 
     key: str
-    """The key by which its part of a state, a point or the user's parameters is found."""
+    """The key by which the block's part of a state, a point or the user's parameters is found."""
     names: tuple[str, ...]
-    """The names of its parameters, as users see them."""
+    """The names of the block's parameters, as users see them."""
     is_profiled: bool = False
-    """If true, the deviance finds its best values and reports them in `Profiled`, and it has no part in a point."""
+    """If true, the deviance finds the block's best values and reports them in `Profiled`, and a point lacks it."""
     can_run_off = True
-    """If true, a search may follow it towards infinity, and must not take the plateau there for an optimum."""
+    """If true, a search may follow the block towards infinity, and must not take the plateau there for an optimum."""
     describes_noise = True
-    """If true, it tells how rows vary about their means. Copies of a cluster that shares levels then bias it."""
+    """If true, the block tells how rows vary about their means. Copies of a cluster that shares levels bias it."""
 
     @property
     def size(self) -> int:
+        """Count the block's parameters."""
         return len(self.names)
 
     @property
     def residual_spreads(self) -> list[int]:
-        """Give the places, among its own, of those parameters that make up the residuals' covariance."""
+        """Give the places, within the block, of those parameters that make up the residuals' covariance."""
         return list(range(self.size))
 
     # Between states and the user's parameters.
 
     @abstractmethod
     def to_params(self, values: Array, sigma: Array) -> Array:
-        """Take its part of some states to the user's scale."""
+        """Take the block's part of some states to the user's scale."""
 
     @abstractmethod
     def from_params(self, params: Array, sigma: Array) -> Array:
-        """Take its part of the user's parameters to the scale of states."""
+        """Take the block's part of the user's parameters to the scale of states."""
 
     # Between states and points. These are given whole rows, since one block may move with another.
 
     def to_point(self, states: States) -> Array:
-        """Give its coordinates in the points of these states."""
+        """Give the block's coordinates in the points of these states."""
         return states[self.key]
 
     def from_point(self, points: ByBlock, profiled: Profiled) -> Array:
-        """Give its part of the states at these points, where the deviance reported `profiled`."""
+        """Give the block's part of the states at these points, where the deviance reported `profiled`."""
         return points[self.key]
 
     def tangents(self, point: ByBlock, steps: ByBlock) -> Array:
-        """Give the change in its part of the state, to first order, for each of some steps from one point."""
+        """Give the change in the block's part of the state, to first order, for each of some steps from one point."""
         return steps[self.key]
 
     # Bounds.
 
     @property
     def bounds(self) -> Array:
-        """Give the bounds on the user's scale as (lower, upper) x its parameters, as far as each has its own."""
+        """Give the bounds on the user's scale as (lower, upper) x parameters, without any that ties two together."""
         return unbounded(self.size)
 
     def margins(self, params: Array, sigma: Array) -> Array:
@@ -90,8 +93,9 @@ class Block(ABC):
 
     def check_truth(self, params: Array, sigma: Array) -> None:
         """Raise ValueError if no data could be simulated from the one row of `params`."""
+        (truth,) = params
         lowers, uppers = self.bounds
-        for name, value, lower, upper in zip(self.names, params[0], lowers, uppers, strict=True):
+        for name, value, lower, upper in zip(self.names, truth, lowers, uppers, strict=True):
             if value <= lower:
                 raise ValueError(f"The true value of {name} must be above {lower:g}.")
             if value >= upper:
@@ -113,7 +117,7 @@ class Block(ABC):
         """Give the nearest coordinates from which a search can get away."""
         return coordinates
 
-    # Starts. `starts` decides when they are used.
+    # Starts. The module `starts` decides when they are used.
 
     def first_start(self) -> Array:
         """Give the values from which the original data is first searched."""

@@ -13,8 +13,8 @@ effect's row in the root, and `rest[j]` counts the columns of its level from j o
 of later supernodes. With e = `panel.start` + a, the entry that is in the column of its a-th row and in its (a + b)-th
 row is stored at `bases[e] + links[cursors[e] + e + b]`.
 
-`at(x, i)` is a pointer to x[i]. On n numbers, `assign(y, c, x, n)` does y = c x, `add(y, c, x, n)` does y += c x, and
-`inner(x, y, n)` gives x'y.
+`at(x, i)` is a pointer to x[i]. On n numbers, `assign(y, c, x, n)` does y = c x, which copies if c is 1.
+`add(y, c, x, n)` does y += c x, and `inner(x, y, n)` gives x'y.
 
 A *pulse* is two integers that another thread watches. A kernel that takes one adds its work to `pulse[WORK_DONE]`,
 and stops once `pulse[STOP]` is set.
@@ -32,7 +32,7 @@ from .supernodes import Supernodes
 
 @summing_kernel
 def assemble(nodes: Supernodes, products: Array, root: Array, values: Array) -> None:
-    """Write A to `values`. `products` is Z'Z, and `root` is lower triangular, with each factor's block of Lambda.
+    """Write A to `values`. `products` is Z'Z, and `root` is lower triangular, with Lambda's distinct blocks.
 
     Each column of Z'Z Lambda is combined from the columns of Z'Z for the same level, and is then multiplied by Lambda'.
     A *band* is the main diagonal of Lambda or one below it. With only the main one, both steps are plain scalings.
@@ -40,20 +40,22 @@ def assemble(nodes: Supernodes, products: Array, root: Array, values: Array) -> 
     pointers = pointers_to(nodes)
     n_columns = len(nodes.rest)
     n_bands = nodes.rest.max()
-    scratch = np.empty((1 + n_bands) * n_columns)
+    room_for_column = np.empty(n_columns)
+    room_for_bands = np.empty(n_bands * n_columns)
     for node in range(len(nodes.pivots)):
-        combined = at(scratch, 0)
-        bands = at(scratch, n_columns)
+        # A pointer does not keep its array alive, so these are taken inside the loop.
+        combined = at(room_for_column, 0)
+        bands = at(room_for_bands, 0)
         panel = panel_of(pointers, node, at(values, 0))
-        n_used = _gather_bands(panel, pointers, root, bands, n_bands, n_columns)
-        diagonal = 0  # The depth of the column's diagonal entry. Nothing above that is written.
+        n_bands_used = _gather_bands(panel, pointers, root, bands, n_bands, n_columns)
+        diagonal = 0  # This is the depth of the column's diagonal entry. Nothing above that is written.
         for column in range(panel.first, panel.first + panel.width):
             slot = pointers.slots[column]
             n = panel.length - diagonal
             source = at(products, pointers.columns[column] + diagonal)
             target = at(values, pointers.columns[column] + diagonal)
             band = at(bands, diagonal)
-            if n_used == 1:
+            if n_bands_used == 1:
                 for i in range(n):
                     target[i] = root[slot, slot] * source[i] * band[i]
             else:
@@ -62,12 +64,12 @@ def assemble(nodes: Supernodes, products: Array, root: Array, values: Array) -> 
                     add(combined, root[slot + shift, slot], at(source, shift * panel.length), n)
                 for i in range(n):
                     target[i] = combined[i] * band[i]
-                for shift in range(1, n_used):
+                for shift in range(1, n_bands_used):
                     for i in range(n - shift):
                         target[i] += combined[i + shift] * band[i + shift * n_columns]
             target[0] += 1.0
             diagonal += 1
-            if diagonal == panel.size:
+            if diagonal == panel.size:  # The next column begins a new pivot block.
                 diagonal = 0
 
 
@@ -76,17 +78,17 @@ def _gather_bands(panel: Panel, pointers: NodePointers, root: Array, bands: Poin
     """Write the bands of Lambda at a panel's rows, and return how many of those bands are in use there.
 
     If entry i of the panel's first column is in row j of A, then bands[shift * stride + i] = Lambda[j + shift, j]. The
-    same serves for the panel's other pivot blocks, since they are for levels of one factor.
+    same serves for the panel's other pivot blocks, since they are for levels of one grouping factor.
     """
-    n_used = 1
+    n_bands_used = 1
     for i in range(panel.length):
         row = panel.first + i if i < panel.size else panel.rows[i - panel.size]
         slot = pointers.slots[row]
         rest = pointers.rest[row]
-        n_used = max(n_used, rest)
+        n_bands_used = max(n_bands_used, rest)
         for shift in range(n_bands):
             bands[shift * stride + i] = root[slot + shift, slot] if shift < rest else 0.0
-    return n_used
+    return n_bands_used
 
 
 @summing_kernel
@@ -96,10 +98,10 @@ def factorise(nodes: Supernodes, values: Array, scratch: Array, pulse: Indices) 
     `scratch` has at least `nodes.room` entries.
     """
     pointers = pointers_to(nodes)
-    info = np.zeros(1, np.int32)
+    lapack_status = np.zeros(1, np.int32)  # LAPACK reports a failure by writing to this one integer.
     for node in range(len(nodes.pivots)):
         panel = panel_of(pointers, node, at(values, 0))
-        if not factorise_pivots(panel, at(info, 0)):
+        if not factorise_pivots(panel, at(lapack_status, 0)):
             return False
         _update_later_columns(panel, pointers, at(values, 0), at(scratch, 0))
         pulse[WORK_DONE] += panel.width * panel.length * panel.length
@@ -117,14 +119,14 @@ def _update_later_columns(panel: Panel, pointers: NodePointers, values: Pointer,
     if panel.is_large:
         fortran("dsyrk", (LOWER, PLAIN, r, panel.width, 1.0, below, length, 0.0, scratch, r))
     for a in range(r):
-        # Column a of BB', from its diagonal down, is `factor` times the n numbers at `update`.
+        # Column a of BB', from its diagonal down, is `multiplier` times the n numbers at `update`.
         n = r - a
-        factor = 1.0
+        multiplier = 1.0
         if panel.is_large:
             update = at(scratch, a * r + a)
         elif panel.width == 1:
             update = at(below, a)
-            factor = below[a]
+            multiplier = below[a]
         else:
             update = scratch
             assign(update, below[a], at(below, a), n)
@@ -135,10 +137,10 @@ def _update_later_columns(panel: Panel, pointers: NodePointers, values: Pointer,
         links = at(pointers.links, pointers.cursors[entry] + entry)
         has_no_gap = links[n - 1] - links[0] == n - 1
         if has_no_gap:
-            add(at(target, links[0]), -factor, update, n)
+            add(at(target, links[0]), -multiplier, update, n)
         else:
             for b in range(n):
-                target[links[b]] -= factor * update[b]
+                target[links[b]] -= multiplier * update[b]
 
 
 @summing_kernel
@@ -147,8 +149,8 @@ def solve(nodes: Supernodes, values: Array, x: Array, transposed: bool) -> None:
 
     The first is forward substitution. The second is back substitution, and takes the supernodes in reverse.
     """
-    n = x.shape[1]
-    if n == 0:
+    n_sides = x.shape[1]
+    if n_sides == 0:
         return
     pointers = pointers_to(nodes)
     n_nodes = len(nodes.pivots)
@@ -156,15 +158,15 @@ def solve(nodes: Supernodes, values: Array, x: Array, transposed: bool) -> None:
     for step in range(n_nodes):
         node = n_nodes - 1 - step if transposed else step
         panel = panel_of(pointers, node, at(values, 0))
-        at_pivots = at(x, panel.first * n)
+        at_pivots = at(x, panel.first * n_sides)
         if not transposed:
-            divide_by_pivots(panel, at_pivots, n, n, transposed)
+            divide_by_pivots(panel, at_pivots, n_sides, n_sides, transposed=transposed)
         if panel.is_large:
-            _substitute_by_blas(panel, at(x, 0), n, at(scratch, 0), transposed)
+            _substitute_by_blas(panel, at(x, 0), n_sides, at(scratch, 0), transposed=transposed)
         else:
-            _substitute_by_loops(panel, at(x, 0), n, transposed)
+            _substitute_by_loops(panel, at(x, 0), n_sides, transposed=transposed)
         if transposed:
-            divide_by_pivots(panel, at_pivots, n, n, transposed)
+            divide_by_pivots(panel, at_pivots, n_sides, n_sides, transposed=transposed)
 
 
 @summing_kernel
@@ -217,30 +219,30 @@ def solve_one(nodes: Supernodes, values: Array, vector: Array, scratch: Array, t
     n_nodes = len(nodes.pivots)
     stored = at(values, 0)
     x = at(vector, 0)
-    x_b = at(scratch, 0)  # A copy of the entries of x for a panel's rows below.
+    x_b = at(scratch, 0)  # This holds a copy of the entries of x for a panel's rows below.
     for step in range(n_nodes):
         node = n_nodes - 1 - step if transposed else step
         panel = panel_of(pointers, node, stored)
         size = panel.size
         length = panel.length
-        x_p = at(x, panel.first)  # The entries for its columns.
+        x_p = at(x, panel.first)  # These are the entries of x for the panel's columns.
         for i in range(panel.r):
             x_b[i] = x[panel.rows[i]]
         if transposed:
             # x_P = P^-T (x_P - B'x_B).
             for c in range(panel.width):
                 x_p[c] -= inner(at(panel.below, c * length), x_b, panel.r)
-            for left in range(0, panel.width, size):
+            for pivot_start in range(0, panel.width, size):
                 for c in range(size):
-                    column = at(panel.entries, (left + c) * length + c)
-                    tail = at(x_p, left + c)
+                    column = at(panel.entries, (pivot_start + c) * length + c)
+                    tail = at(x_p, pivot_start + c)
                     tail[0] = column[0] * tail[0] + inner(at(column, 1), at(tail, 1), size - c - 1)
         else:
             # x_P = P^-1 x_P, and then x_B -= B x_P.
-            for left in range(0, panel.width, size):
+            for pivot_start in range(0, panel.width, size):
                 for c in range(size - 1, -1, -1):
-                    column = at(panel.entries, (left + c) * length + c)
-                    tail = at(x_p, left + c)
+                    column = at(panel.entries, (pivot_start + c) * length + c)
+                    tail = at(x_p, pivot_start + c)
                     add(at(tail, 1), tail[0], at(column, 1), size - c - 1)
                     tail[0] *= column[0]
             for c in range(panel.width):
@@ -325,10 +327,10 @@ def _inverse_at_pivots(panel: Panel, s_bp: Pointer, spare: Pointer) -> None:
         stride = max(r, 1)  # BLAS refuses a stride of 0, even for an empty matrix.
         fortran("dgemm", (TRANSPOSED, PLAIN, size, size, r, -1.0, y, length, s_bp, stride, 1.0, entries, length))
         return
-    for left in range(0, panel.width, size):
+    for pivot_start in range(0, panel.width, size):
         for c in range(size):
-            column = at(entries, (left + c) * length)
+            column = at(entries, (pivot_start + c) * length)
             for i in range(c, size):
-                other = at(entries, (left + i) * length)
+                other = at(entries, (pivot_start + i) * length)
                 column[i] = inner(at(column, i), at(other, i), size - i)
-                column[i] -= inner(at(other, size), at(s_bp, (left + c) * r), r)
+                column[i] -= inner(at(other, size), at(s_bp, (pivot_start + c) * r), r)

@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from ...core import Array, Mask, dense
-from ...optimise.objective import unbounded
 from ..parameter_names import read_sigmas
 from ..scales import with_logs
 from .block import Block
@@ -34,10 +33,12 @@ class Coefficients:
 
     @property
     def size(self) -> int:
+        """Count the coefficients."""
         return len(self.origin)
 
     @cached_property
     def inverse_basis(self) -> Array:
+        """Give the matrix that takes changes in the user's coefficients to the kernels' coefficients."""
         return dense(np.linalg.inv(self.basis))
 
 
@@ -62,6 +63,7 @@ class FixedEffects(Block):
 
     @cached_property
     def inverse_basis(self) -> Array:
+        """Give the matrix that takes changes in the user's beta to the kernels' beta."""
         return dense(np.linalg.inv(self.basis))
 
     def to_params(self, values: Array, sigma: Array) -> Array:
@@ -84,6 +86,7 @@ class FixedEffects(Block):
         return steps[FIXED] @ self.basis.T
 
     def margins(self, params: Array, sigma: Array) -> Array:
+        """Give no distances from bounds, since the fixed effects have none."""
         return np.empty((len(params), 0))
 
 
@@ -93,14 +96,16 @@ class FamilyParameters(Block):
 
     names: tuple[str, ...]
     fixed: FixedEffects
+    """The block of the same model's fixed effects."""
     origin: Array
-    """The baseline's values, with logarithms where `is_logged`."""
+    """The baseline's values of these parameters, with logarithms where `is_logged`."""
     basis: Array
-    """It takes all the kernels' coefficients, those of `fixed` first, to changes in these parameters. Thresholds move
-    with the fixed effects, because the kernels' columns are centred."""
+    """The matrix that takes all the kernels' coefficients, those of `fixed` first, to changes in these parameters.
+    Thresholds move with the fixed effects, because the kernels' columns are centred."""
     is_logged: Mask
-    """This marks those that are positive for the user, and are held as logarithms in states and points."""
+    """A mask of the parameters that are positive for the user, and are held as logarithms in states and points."""
     are_thresholds: bool
+    """If true, the parameters are the thresholds between an ordered response's categories."""
 
     key = FAMILY
 
@@ -116,7 +121,8 @@ class FamilyParameters(Block):
     @cached_property
     def with_fixed_effects(self) -> Coefficients:
         """Give the origin and the basis of all the model's coefficients, with the fixed effects first."""
-        fixed_rows = np.pad(self.fixed.basis, ((0, 0), (0, self.size)))
+        # The user's fixed effects do not move with the family's parameters.
+        fixed_rows = np.hstack([self.fixed.basis, np.zeros((self.fixed.size, self.size))])
         origin = np.append(self.fixed.origin, self.origin)
         basis = dense(np.vstack([fixed_rows, self.basis]))
         return Coefficients(origin, basis)
@@ -127,7 +133,7 @@ class FamilyParameters(Block):
         return dense(self.with_fixed_effects.inverse_basis[self.fixed.size :].T)
 
     def to_logs(self, params: Array) -> Array:
-        """Take the logarithms of those of its parameters that are positive."""
+        """Take the logarithms of those of the block's parameters that are positive."""
         return with_logs(params, self.is_logged)
 
     def from_logs(self, logs: Array) -> Array:
@@ -155,11 +161,10 @@ class FamilyParameters(Block):
 
     @property
     def bounds(self) -> Array:
-        """Give (lower, upper) x its parameters. The only bound is 0, below each one that is logged."""
-        bounds = unbounded(self.size)
-        lower, _ = bounds
-        lower[self.is_logged] = 0
-        return bounds
+        """Give (lower, upper) x the block's parameters. The only bound is 0, below each one that is logged."""
+        lower = np.where(self.is_logged, 0.0, -np.inf)
+        upper = np.full(self.size, np.inf)
+        return np.array([lower, upper])
 
     def margins(self, params: Array, sigma: Array) -> Array:
         """Give no distances from bounds. A dispersion of 0 is at infinity for the search, which never lands on it."""

@@ -26,10 +26,10 @@ from .effect_system import Levels, RowEvidence
 from .fitted import FittedModel
 from .summed_out import SummedEvidence, factor_to_sum_out
 
-_CELLS = 2**21  # About so many random numbers are held at a time.
+_NORMALS_IN_A_CHUNK = 2**21  # About this many random numbers are held at a time, which bounds the memory.
 
 Draws = dict[int, Array]
-"""For each of some factors, its effects as draws x levels x effects."""
+"""The drawn effects of some factors, by each factor's number, as draws x levels x effects."""
 
 
 def conditional_effects(model: FittedModel, params: Array, wanted: list[Indices], normals: Normals) -> list[Array]:
@@ -48,7 +48,8 @@ def conditional_effects(model: FittedModel, params: Array, wanted: list[Indices]
     largest = factor_to_sum_out(model, most_linked_rows)
     if largest is None:
         rows = _linked_rows(model.groupings, linked_sets, wanted)
-        effects = _from_rows(model, params, rows, dict(enumerate(wanted)), known={}, normals=normals)
+        wanted_by_factor = dict(enumerate(wanted))
+        effects = _from_rows(model, params, rows, wanted_by_factor, known={}, normals=normals)
     else:
         effects = _in_two_stages(model, params, wanted, largest, normals)
     return [effects[factor] for factor in sorted(effects)]
@@ -60,14 +61,16 @@ def _linked_sets(groupings: list[Grouping]) -> Indices:
     from scipy.sparse.csgraph import connected_components
 
     # Number the levels through all the factors. Then join each row's level of the first factor to its other levels.
-    levels = np.empty((len(groupings), len(groupings[0].codes)), dtype=np.int32)
+    n_rows = len(groupings[0].codes)
+    levels = np.empty((len(groupings), n_rows), dtype=np.int32)
     n_levels = 0
     for factor, grouping in enumerate(groupings):
         levels[factor] = n_levels + grouping.codes
         n_levels += len(grouping.labels)
     of_first_factor = levels[0]
-    pairs = (np.tile(of_first_factor, len(groupings)), levels.ravel())
-    links = coo_array((np.ones(levels.size), pairs), shape=(n_levels, n_levels))
+    link_starts = np.tile(of_first_factor, len(groupings))
+    link_ends = levels.ravel()
+    links = coo_array((np.ones(levels.size), (link_starts, link_ends)), shape=(n_levels, n_levels))
     _, set_of_level = connected_components(links, directed=False)
     return np.asarray(set_of_level[of_first_factor])
 
@@ -85,7 +88,7 @@ def _in_two_stages(model: FittedModel, params: Array, wanted: list[Indices], lar
     others = _from_sums(model, params, largest, normals)
     effects = {factor: drawn[:, wanted[factor]] for factor, drawn in others.items()}
     grouping = model.groupings[largest]
-    if len(wanted[largest]):
+    if len(wanted[largest]) > 0:
         rows = np.flatnonzero(np.isin(grouping.codes, wanted[largest]))
         effects |= _from_rows(model, params, rows, {largest: wanted[largest]}, known=others, normals=normals)
     else:
@@ -101,8 +104,8 @@ def _from_rows(
     levels = evidence.system.levels
     positions = _positions(model, levels)
     places = {factor: np.searchsorted(levels[factor], wanted[factor]) for factor in wanted}
-    blocks = []
-    for draws in _in_blocks(len(params), len(rows) + len(positions)):
+    chunks = []
+    for draws in _in_chunks(len(params), len(rows) + len(positions)):
         residuals = evidence.weighted_residuals(params[draws])
         for factor, effects in known.items():
             grouping = evidence.predictors.groupings[factor]
@@ -112,23 +115,23 @@ def _from_rows(
         noise = (np.sqrt(evidence.weights) * normals(draws, rows)) @ evidence.z
         prior = normals(draws, positions)
         drawn = evidence.system.draw(params[draws], pulls, noise, prior)
-        blocks.append({factor: drawn[factor][:, places[factor]] for factor in wanted})
-    return _joined(blocks)
+        chunks.append({factor: drawn[factor][:, places[factor]] for factor in wanted})
+    return _joined(chunks)
 
 
 def _from_sums(model: FittedModel, params: Array, largest: int, normals: Normals) -> Draws:
     """Draw the effects of every level of all factors but the `largest`, which is summed out."""
     evidence = SummedEvidence(model, largest, np.median(params, axis=0))
     positions = _positions(model, evidence.system.levels)
-    n_effects = sum(len(grouping.labels) * len(grouping.effect_names) for grouping in model.groupings)
-    blocks = []
+    n_all_effects = sum(len(grouping.labels) * len(grouping.effect_names) for grouping in model.groupings)
+    chunks = []
     n_normals = 2 * len(positions)  # Each effect has one for the noise, and one for the prior.
-    for draws in _in_blocks(len(params), n_normals):
-        noise = evidence.noise(normals(draws, n_effects + positions))
+    for draws in _in_chunks(len(params), n_normals):
+        noise = evidence.noise(normals(draws, n_all_effects + positions))
         prior = normals(draws, positions)
         pulls = evidence.pulls(params[draws])
-        blocks.append(evidence.system.draw(params[draws], pulls, noise, prior))
-    return _joined(blocks)
+        chunks.append(evidence.system.draw(params[draws], pulls, noise, prior))
+    return _joined(chunks)
 
 
 def _positions(model: FittedModel, levels: Levels) -> Indices:
@@ -144,15 +147,16 @@ def _positions(model: FittedModel, levels: Levels) -> Indices:
     return np.concatenate(positions)
 
 
-def _in_blocks(n_draws: int, n_normals: int) -> list[Indices]:
-    """Split the draws, which need `n_normals` random numbers each, into blocks that need about `_CELLS` at most."""
-    n_blocks = math.ceil(n_draws * n_normals / _CELLS)
-    return np.array_split(np.arange(n_draws), min(n_blocks, n_draws))
+def _in_chunks(n_draws: int, n_normals: int) -> list[Indices]:
+    """Split the draws, which need `n_normals` random numbers each, into chunks that fit in memory."""
+    n_chunks = math.ceil(n_draws * n_normals / _NORMALS_IN_A_CHUNK)
+    return np.array_split(np.arange(n_draws), min(n_chunks, n_draws))
 
 
-def _joined(blocks: list[Draws]) -> Draws:
-    """Put blocks of draws end to end, for each factor."""
-    joined = {}
-    for factor in blocks[0]:
-        joined[factor] = np.concatenate([block[factor] for block in blocks])
-    return joined
+def _joined(chunks: list[Draws]) -> Draws:
+    """Put chunks of draws end to end, for each factor."""
+    by_factor: dict[int, list[Array]] = {}
+    for chunk in chunks:
+        for factor, effects in chunk.items():
+            by_factor.setdefault(factor, []).append(effects)
+    return {factor: np.concatenate(effects) for factor, effects in by_factor.items()}

@@ -15,14 +15,14 @@ from functools import cached_property
 import numpy as np
 
 from ...core import Array, Indices, Mask, Transform, dense, tolerances as tol
-from ...optimise.objective import unbounded
 from ..parameter_names import Component
 from .block import Block, Snapped
 from .matrices import combine, eigen, least_eigenvalues, lower_roots
 from .states import COVARIANCE, ByBlock, Profiled, States
 
-# The gradient in theta vanishes at 0. So an optimum nearer to 0 than this is doubted, and a search starts twice as far.
+# The gradient in theta vanishes at 0. So an optimum whose theta is nearer to 0 than this is doubted.
 _CLEARANCE = 0.05
+_LEAST_START = 2 * _CLEARANCE  # A search starts with theta's diagonal at least this large, well clear of that doubt.
 _ZERO_VARIANCE = 1e-5  # A smaller eigenvalue of Psi at an optimum is taken to be 0.
 _IMPOSSIBLE = (
     "No random effects have these variances and covariances: a correlation would lie beyond 1 or -1, or some "
@@ -44,7 +44,7 @@ class Covariance(Block):
 
     terms: tuple[Term, ...]
     basis: Array
-    """T, which is zero between terms, such that the user's Psi is T Psi T'."""
+    """The matrix T, which is zero between terms, such that the user's Psi is T Psi T'."""
     is_relative: bool = True
     """If true, the user's components are sigma^2 times the user's Psi, as in a linear model. If not, they equal it."""
 
@@ -65,17 +65,23 @@ class Covariance(Block):
 
     @cached_property
     def term_sizes(self) -> tuple[int, ...]:
+        """Count the effects of each term."""
         return tuple(len(term.effects) for term in self.terms)
 
     @property
     def has_correlations(self) -> bool:
-        return max(self.term_sizes, default=0) > 1
+        """Tell whether any term has more than one effect."""
+        return any(size > 1 for size in self.term_sizes)
 
     @cached_property
     def spans(self) -> list[slice]:
         """Tell where each term's effects lie among the rows of Psi."""
-        ends = np.cumsum(self.term_sizes, dtype=np.intp).tolist()
-        return [slice(end - size, end) for size, end in zip(self.term_sizes, ends, strict=True)]
+        spans = []
+        start = 0
+        for size in self.term_sizes:
+            spans.append(slice(start, start + size))
+            start += size
+        return spans
 
     @cached_property
     def entries(self) -> Indices:
@@ -84,7 +90,7 @@ class Covariance(Block):
         for span in self.spans:
             for column in range(span.start, span.stop):
                 pairs.extend((row, column) for row in range(column, span.stop))
-        return np.array(pairs, dtype=np.intp).reshape(-1, 2)
+        return np.array(pairs, dtype=np.intp).reshape(len(pairs), 2)  # It has two columns even if there is no entry.
 
     @cached_property
     def is_variance(self) -> Mask:
@@ -131,7 +137,8 @@ class Covariance(Block):
 
     def root(self, psi: Array) -> Array:
         """Give the Cholesky factor, as a matrix, of one packed Psi."""
-        return lower_roots(self.matrices(psi[None]))[0]
+        (root,) = lower_roots(self.matrices(psi[None]))
+        return np.asarray(root)
 
     def symmetric_roots(self, psi: Array) -> Array:
         """Give the symmetric square root, as a matrix, of each packed Psi. Unlike a Cholesky factor, it never jumps."""
@@ -153,11 +160,12 @@ class Covariance(Block):
         for span in self.spans:
             term = matrices[:, span, span]
             if term.shape[1] == 1:
-                term[:] = function(term)
+                matrices[:, span, span] = function(term)
             else:
-                values, vectors = eigen(term)
-                term[:] = vectors * function(values)[:, None, :] @ vectors.transpose(0, 2, 1)
-        return np.where(is_finite.all(axis=1, keepdims=True), self.packed(matrices), np.nan)
+                eigenvalues, vectors = eigen(term)
+                matrices[:, span, span] = _from_spectrum(function(eigenvalues), vectors)
+        is_finite_row = is_finite.all(axis=1, keepdims=True)
+        return np.where(is_finite_row, self.packed(matrices), np.nan)
 
     def congruence(self, basis: Array) -> Array:
         """Give the matrix that takes a row of free entries of any M to those of basis @ M @ basis.T."""
@@ -168,14 +176,17 @@ class Covariance(Block):
 
     @cached_property
     def inverse_basis(self) -> Array:
+        """Give the inverse of the matrix T."""
         return dense(np.linalg.inv(self.basis))
 
     @cached_property
     def _to_user(self) -> Array:
+        """Give the matrix that takes a packed Psi from the kernels' scale to the user's."""
         return self.congruence(self.basis)
 
     @cached_property
     def _to_kernel(self) -> Array:
+        """Give the matrix that takes a packed Psi from the user's scale to the kernels'."""
         return self.congruence(self.inverse_basis)
 
     def to_params(self, values: Array, sigma: Array) -> Array:
@@ -194,8 +205,8 @@ class Covariance(Block):
         return self.packed(self.squares(points[COVARIANCE]))
 
     def tangents(self, point: ByBlock, steps: ByBlock) -> Array:
-        """Give the first-order change in Psi for each step S from the one point's factor L, which is SL' + LS'."""
-        root = self.triangles(point[COVARIANCE])[0]
+        """Give the first-order change in Psi, SL' + LS', for each step S from the one point's Cholesky factor L."""
+        (root,) = self.triangles(point[COVARIANCE])
         half = self.triangles(steps[COVARIANCE]) @ root.T
         return self.packed(half + half.transpose(0, 2, 1))
 
@@ -203,11 +214,10 @@ class Covariance(Block):
 
     @property
     def bounds(self) -> Array:
-        """Give (lower, upper) x its parameters. The only bound is 0, below each variance."""
-        bounds = unbounded(self.size)
-        lower, _ = bounds
-        lower[self.is_variance] = 0
-        return bounds
+        """Give (lower, upper) x the block's parameters. The only bound is 0, below each variance."""
+        lower = np.where(self.is_variance, 0.0, -np.inf)
+        upper = np.full(self.size, np.inf)
+        return np.array([lower, upper])
 
     def margins(self, params: Array, sigma: Array) -> Array:
         """Give the least eigenvalue of each term, which tells how far inside its bound Psi is."""
@@ -233,10 +243,10 @@ class Covariance(Block):
             eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(term))
             vanishes = eigenvalues < _ZERO_VARIANCE
             kept = np.where(vanishes, 0, eigenvalues)
-            rebuilt = vectors * kept[:, None, :] @ vectors.transpose(0, 2, 1)
-            rows = vanishes.any(axis=1)
-            term[rows] = rebuilt[rows]
-            is_singular |= rows
+            rebuilt = _from_spectrum(kept, vectors)
+            has_vanished = vanishes.any(axis=1)
+            matrices[has_vanished, span, span] = rebuilt[has_vanished]
+            is_singular |= has_vanished
         return Snapped(self.packed(matrices), is_singular)
 
     def are_near_bounds(self, values: Array) -> Mask:
@@ -244,8 +254,8 @@ class Covariance(Block):
         return np.asarray(is_small.any(axis=1))
 
     def clear_of_bounds(self, coordinates: Array) -> Array:
-        """Raise the diagonal of Psi's factor where it is near 0."""
-        return np.where(self.is_variance, np.maximum(coordinates, 2 * _CLEARANCE), coordinates)
+        """Raise the diagonal of Psi's Cholesky factor where it is near 0."""
+        return np.where(self.is_variance, np.maximum(coordinates, _LEAST_START), coordinates)
 
     # Starts.
 
@@ -255,8 +265,10 @@ class Covariance(Block):
 
     def diagonal(self, variances: Array) -> Array:
         """Give the packed Psi of uncorrelated effects with these variances, or one for each row of them."""
-        rows, _ = self.entries.T
-        return np.where(self.is_variance, variances[..., rows], 0.0)
+        leading_shape = variances.shape[:-1]
+        psi = np.zeros((*leading_shape, self.size))
+        psi[..., self.is_variance] = variances
+        return psi
 
     def variances(self, psi: Array) -> Array:
         """Give the diagonal of a packed Psi, or of each row of them."""
@@ -265,5 +277,12 @@ class Covariance(Block):
     def usual_spread(self, values: Array) -> Array:
         """Take each entry to vary by about the product of its two standard deviations, counting each as at least 1."""
         rows, columns = self.entries.T
-        sizes = np.sqrt(np.maximum(self.variances(values[0]), 1))
-        return sizes[rows] * sizes[columns]
+        (psi,) = values
+        deviations = np.sqrt(np.maximum(self.variances(psi), 1))
+        return deviations[rows] * deviations[columns]
+
+
+def _from_spectrum(eigenvalues: Array, vectors: Array) -> Array:
+    """Make the symmetric matrices V D V' that have these eigenvalues D, and the eigenvectors V as columns."""
+    scaled_vectors = vectors * eigenvalues[:, None, :]
+    return scaled_vectors @ vectors.transpose(0, 2, 1)

@@ -9,7 +9,7 @@ their `rows` in it.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,22 +21,24 @@ from .deviance import BatchDeviance, Deviance
 from .states import COEFFICIENTS, States
 
 _SHORTEST_AXIS = 0.3  # The curvature is first measured along each coordinate's own size, or this if that is less.
-_HESSIAN_STEP = 3 * tol.FINE_STEP  # As a share of each axis. Second differences lose more digits than first ones.
+# The Hessian's step is this share of each axis. It is longer than a gradient's, as second differences lose more digits.
+_HESSIAN_STEP = 3 * tol.FINE_STEP
 _LONGEST_STEP = 2  # No step of the basis is longer than this, or than this many times its coordinate's own size.
 
 # A curvature below `_FLAT` would be swamped by what is added to keep steps short. So the coefficients' axes are
 # stretched, and it is measured again. A stretch takes no curvature to be below `_FLATTEST`, which may be only noise.
 _FLAT = 0.02
 _FLATTEST = _FLAT / 10
-_MOST_STRETCHES = 5
+_MOST_STRETCHES = 5  # A direction that is still flat after this many stretches is taken to be truly flat.
 
 
 class Measured(NamedTuple):
     """Some derivatives, and what they cost."""
 
     derivatives: Array
+    """One Hessian, or a gradient for each resample."""
     evaluations: int
-    """How many evaluations of the deviance they took, for each resample."""
+    """The number of evaluations of the deviance that the derivatives took, for each resample."""
 
 
 def starting_points(deviance: Deviance, states: States) -> Array:
@@ -52,12 +54,13 @@ class Curvature:
     deviance: Deviance
     centre: States
     typical: Array | None = None
-    """Given if the centre is not the data's own optimum: responses on the kernels' scale, to average over."""
+    """Responses on the kernels' scale to average the curvature over, or None if the centre is the data's optimum."""
 
     @cached_property
     def point(self) -> Array:
         """Give the point where the curvature is measured: the centre's, moved clear of any bound and of infinity."""
-        return starting_points(self.deviance, self.centre)[0]
+        (point,) = starting_points(self.deviance, self.centre)
+        return np.asarray(point)
 
     @cached_property
     def basis(self) -> Array:
@@ -65,21 +68,23 @@ class Curvature:
 
         With V D V' for the Hessian along some axes, made positive definite, it is those axes times V D^(-1/2).
         """
-        axes = np.diag(np.maximum(np.abs(self.point), _SHORTEST_AXIS))
-        least_curvature = np.minimum(axes, 1) ** 2 / _LONGEST_STEP**2
+        axis_lengths = np.maximum(np.abs(self.point), _SHORTEST_AXIS)
+        axes = np.diag(axis_lengths)
+        least_curvature = np.diag(np.minimum(axis_lengths, 1) ** 2 / _LONGEST_STEP**2)
         deviances = self.deviance.unchanged(responses=self.typical)
         coefficients = self.deviance.layout.in_point[COEFFICIENTS]
         hessian = self._mean_hessian(deviances, axes)
         # An outlying covariate that is fitted perfectly leaves a fixed effect far flatter than its column suggests.
         for _ in range(_MOST_STRETCHES):
-            values, vectors = np.linalg.eigh(hessian[coefficients, coefficients])
-            if (np.abs(values) > _FLAT).all():
+            eigenvalues, vectors = np.linalg.eigh(hessian[coefficients, coefficients])
+            curvatures = np.abs(eigenvalues)
+            if (curvatures > _FLAT).all():
                 break
-            lengths = np.sqrt(np.clip(np.abs(values), _FLATTEST, 1))
-            axes[coefficients, coefficients] = axes[coefficients, coefficients] @ vectors / lengths
+            rotated = axes[coefficients, coefficients] @ vectors
+            axes[coefficients, coefficients] = rotated / np.sqrt(np.clip(curvatures, _FLATTEST, 1))
             hessian = self._mean_hessian(deviances, axes)
-        values, vectors = np.linalg.eigh(positive_definite(hessian, floor=0) + least_curvature)
-        return axes @ vectors / np.sqrt(values)
+        eigenvalues, vectors = np.linalg.eigh(positive_definite(hessian, floor=0) + least_curvature)
+        return axes @ vectors / np.sqrt(eigenvalues)
 
     def _mean_hessian(self, deviances: BatchDeviance, axes: Array) -> Array:
         """Average the Hessian along these axes over the typical responses, or give that of the data's own."""
@@ -99,44 +104,48 @@ class Curvature:
         """Give how far each step of `basis` moves the user's fixed effects if profiled out, as steps x effects."""
         rows = np.zeros(len(self.basis), np.intp)  # Every step is taken on the one copy of the original data.
         evaluate = self.deviance.unchanged().evaluate
-
-        def fixed_effects(moves: Array) -> Array:
-            return evaluate(rows, self.point + moves).profiled.coefficients
-
-        # All the steps go as the rows of one direction, so that they are evaluated together.
-        (drift,) = differences.first(fixed_effects, [self.basis.T], tol.COARSE_STEP)
-        return np.asarray(drift)
+        moves = tol.COARSE_STEP * self.basis.T
+        ahead = evaluate(rows, self.point + moves).profiled.coefficients
+        behind = evaluate(rows, self.point - moves).profiled.coefficients
+        return dense((ahead - behind) / (2 * tol.COARSE_STEP))
 
     def hessian(self, deviances: BatchDeviance, row: int, point: Array, axes: Array, step: float) -> Measured:
         """Measure the Hessian of one resample of a batch, at a point and along the columns of `axes`."""
         k = len(point)
-        has_gradient = self.deviance.precision is None
 
-        def value_or_slopes(moves: Array) -> Any:
-            """Give the slopes along the axes after each move, or with no gradient the value after the one move."""
-            points = np.atleast_2d(point + moves @ axes.T)
-            values = deviances.evaluate(np.full(len(points), row), points)
-            if values.gradient is None:
-                return values.deviance[0] / 2
-            return values.gradient @ axes / 2
+        def slopes_after(moves: Array) -> Array:
+            """Give the slopes along the axes after each row of `moves`."""
+            points = point + moves @ axes.T
+            gradients = deviances.evaluate(np.full(len(points), row), points).gradient
+            assert gradients is not None
+            return gradients @ axes / 2
 
-        # Gradients are taken both ways along each axis. Values are taken at the point, and twice for each i <= j.
-        evaluations = 2 * k if has_gradient else 1 + k * (k + 1)
-        take_hessian = differences.hessian_from_gradients if has_gradient else differences.hessian_from_values
-        return Measured(take_hessian(value_or_slopes, k, step), evaluations)
+        def value_after(move: Array) -> np.float64:
+            """Give half the deviance after one move."""
+            moved = point + move @ axes.T
+            (deviance,) = deviances.evaluate(np.array([row]), moved[None]).deviance
+            return np.float64(deviance / 2)
+
+        if self.deviance.precision is None:
+            # The deviance's own gradient is taken both ways along each axis.
+            hessian = differences.hessian_from_gradients(slopes_after, k, step)
+            return Measured(hessian, evaluations=2 * k)
+        # A value is taken at the point, and two more for each pair of axes i <= j.
+        hessian = differences.hessian_from_values(value_after, k, step)
+        return Measured(hessian, evaluations=1 + k * (k + 1))
 
     def slopes(
         self, deviances: BatchDeviance, rows: Indices, points: Array, values: Array, precision: Precision
     ) -> Measured:
         """Measure by differences the gradients along `basis` of some resamples, which have `values` at `points`."""
 
-        def value_at(which: Indices, axes: Indices, step: float) -> Array:
-            """Give the values of some of those resamples, after a step along one axis each."""
-            moved = points[which] + step * self.basis.T[axes]
-            halves = deviances.evaluate(rows[which], moved).deviance / 2
+        def value_at(places: Indices, axis_numbers: Indices, step: float) -> Array:
+            """Give the values of some of those resamples, after a step along one axis each. Undefined is infinite."""
+            moved = points[places] + step * self.basis.T[axis_numbers]
+            halves = deviances.evaluate(rows[places], moved).deviance / 2
             return np.where(np.isnan(halves), np.inf, halves)
 
-        for_an_axis = 2 if precision.central else 1
-        curvatures = np.ones_like(points)  # That is what makes a step of `basis` one standard error.
+        evaluations_per_axis = 2 if precision.central else 1
+        curvatures = np.ones_like(points)  # The curvature along a step of one standard error is 1.
         gradients = differences.gradients(value_at, values, curvatures, precision)
-        return Measured(gradients, len(self.basis) * for_an_axis)
+        return Measured(gradients, len(self.basis) * evaluations_per_axis)

@@ -19,35 +19,36 @@ from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...optimise import quasi_newton
 from ...optimise.differences import Precision
 from ...optimise.objective import unbounded
+from .curvature import Measured
 from .deviance import BatchDeviance, Evaluator
 from .layout import Layout
 from .matrices import combine
 from .states import Profiled
 
-Slopes = Callable[[Indices, Array, Array, Precision], tuple[Array, int]]
-"""It takes some resamples, a point and a value for each, and a precision. It gives their gradients by differences, in
-units of standard errors, and how many evaluations each took."""
+Slopes = Callable[[Indices, Array, Array, Precision], Measured]
+"""A function that takes some resamples, a point and a value for each, and a precision. It measures their gradients by
+differences, in units of standard errors."""
 
-_MOST_STEPS = 300
+_MOST_STEPS = 300  # A descent is given up after this many steps, which is far more than a regular one takes.
 _MOST_DESCENTS = 2  # The other parameters follow a limit a little way, so a search that was moved to one goes on once.
 
-# How far a coordinate may move in one step: usually, and when the original data has several modes.
-_LONGEST_MOVE = 1
-_LONGEST_MOVE_AMONG_MODES = 2
+_LONGEST_MOVE = 1  # A coordinate usually moves at most this far in one step.
+_LONGEST_MOVE_AMONG_MODES = 2  # A coordinate may move this far in one step if the original data has several modes.
 
-_SAME_BASIN = 0.3  # Standard errors. A search that comes down to within this of a known optimum would end there.
+_SAME_BASIN = 0.3  # A search that comes down to within this many standard errors of a known optimum ends there.
 
-# Once its squared step is as short as `_ROUGH`, a search that lags a known optimum by less than `_SMALL_LAG`, at the
-# same limits, is taken to have found that one. With more of a lag it would seldom come to lead.
-_ROUGH = 3e-3
+_ROUGH_TOLERANCE = 3e-3  # A repeated search is first run until its squared step is this short, and is then judged.
+# A search that then lags a known optimum by less than this, at the same limits, is taken to have found that one. With
+# more of a lag it would seldom come to lead.
 _SMALL_LAG = 0.05
 # From a squared step this short, an optimum that a limit would hide is within a hundredth of a standard error of it.
-_NEARLY = 3e-5
+_TOLERANCE_BEFORE_LIMITS = 3e-5
 
 _NOISE_MARGIN = 10  # At an optimum, a unit step raises the value by more than this many times what a tiny one changes.
 
 
 def _has_slack(precision: Precision) -> bool:
+    """Tell whether a search can bear the error of a rough evaluation, since a step may raise its value a little."""
     return precision.slack > 0
 
 
@@ -58,9 +59,9 @@ class _KnownOptima:
     points: Array
     values: Array
     same_limits: Callable[[Array, Array], Mask]
-    """It tells which of some points are at the same limits as some others."""
+    """A function that tells which of some points are at the same limits as some others."""
     drops_laggards: bool
-    """Whether a search is given up if it seems to be heading for a worse optimum."""
+    """If true, a search is given up if it seems to be heading for a worse optimum."""
 
 
 class Descents:
@@ -69,6 +70,17 @@ class Descents:
     Each array has a row for each search, and `searches` are numbers of those rows. The matrix `inverse` takes a step to
     units of standard errors. `slopes` is given for a deviance that has no gradient.
     """
+
+    points: Array
+    """The point that each search has reached."""
+    values: Array
+    """Half the deviance at each search's point."""
+    remaining: Array
+    """The squared length of each search's next step, in standard errors. It is not finite if the search gave up."""
+    evaluations: Indices
+    """The number of evaluations that each search has taken."""
+    profiled: Profiled
+    """The best values of what is profiled out, at each search's last accepted step."""
 
     def __init__(
         self,
@@ -82,15 +94,15 @@ class Descents:
         n = len(rows)
         self.points = points
         self.values = np.full(n, np.nan)
-        self.remaining = np.full(n, np.nan)  # The squared length of the next step, in standard errors.
-        self.evaluations: Indices = np.zeros(n, np.intp)
+        self.remaining = np.full(n, np.nan)
+        self.evaluations = np.zeros(n, np.intp)
         self.profiled = Profiled.unknown(n, layout.coefficients.size)
 
         self._deviances = deviances
         self._rows = rows
         self._slopes = slopes
         self._inverse = inverse
-        self._to_errors = dense(inverse.T)  # For steps that are rows.
+        self._to_errors = dense(inverse.T)  # This does what `inverse` does, for steps that are rows.
         self._hessians = np.tile(inverse.T @ inverse, (n, 1, 1))
         self._longest_move = _LONGEST_MOVE
         self._known: _KnownOptima | None = None
@@ -106,7 +118,7 @@ class Descents:
 
         With `drops_laggards`, a search need not go on to a worse optimum either.
         """
-        self._known = _KnownOptima(points, values, same_limits, drops_laggards)
+        self._known = _KnownOptima(points, values, same_limits, drops_laggards=drops_laggards)
 
     def among_modes(self, coordinates: Indices) -> None:
         """Stiffen these coordinates, which are nearly flat at first, and take longer steps in the rest.
@@ -129,15 +141,16 @@ class Descents:
         going = np.arange(len(self._rows))
         if self._known is not None:
             going = self._try_roughly(self._known, precision)
-        if limits_are_likely and _has_slack(precision) and len(going):
+        if limits_are_likely and _has_slack(precision) and len(going) > 0:
             # The last digits of a limit take many steps, so settle the searches before they come to those.
-            self._descend(going, replace(precision, tolerance=_NEARLY, extrapolate=False))
+            self._descend(going, replace(precision, tolerance=_TOLERANCE_BEFORE_LIMITS, extrapolate=False))
             going = self._not_joined(going)
             self._settle(going)
         for _ in range(_MOST_DESCENTS):
-            if len(going):
-                self._descend(going, precision)
-                going = self._settle(self._not_joined(going))
+            if len(going) == 0:
+                break
+            self._descend(going, precision)
+            going = self._settle(self._not_joined(going))
         return self._on_plateau
 
     def _try_roughly(self, known: _KnownOptima, precision: Precision) -> Indices:
@@ -146,7 +159,7 @@ class Descents:
         Most repeated searches find nothing better than the known optimum, and that is soon clear.
         """
         searches = np.arange(len(self._rows))
-        self._descend(searches, replace(precision, tolerance=_ROUGH, extrapolate=False))
+        self._descend(searches, replace(precision, tolerance=_ROUGH_TOLERANCE, extrapolate=False))
         self._settle(self._not_joined(searches))
         # A lag is NaN, and so neither small nor large, if the search gave up or no optimum is known.
         lags = np.where(np.isfinite(self.remaining), self.values - known.values, np.nan)
@@ -161,9 +174,7 @@ class Descents:
 
     def _descend(self, searches: Indices, precision: Precision) -> None:
         """Run some searches by the quasi-Newton method, from where they are until they reach this precision."""
-        evaluate = self._deviances.evaluate
-        if _has_slack(precision) and self._deviances.roughly is not None:
-            evaluate = self._deviances.roughly
+        evaluate = self._deviances.quickest if _has_slack(precision) else self._deviances.evaluate
         trials = _Trials(evaluate, self._rows[searches], self.points[searches])
         descent = quasi_newton.minimise(
             trials.values_at,
@@ -197,14 +208,15 @@ class Descents:
         """Give the gradients of `searches[places]`, whose last trials have been accepted, and which are at `points`."""
         trials.accept(places)
         if self._slopes is not None:
-            slopes, evaluations = self._slopes(trials.rows[places], points, values, precision)
-            trials.evaluations[places] += evaluations
-            return combine(slopes, self._inverse)
+            slopes = self._slopes(trials.rows[places], points, values, precision)
+            trials.evaluations[places] += slopes.evaluations
+            return combine(slopes.derivatives, self._inverse)
         gradients = trials.deviance_gradients[places] / 2
         if self._known is not None:
             has_joined = self._are_in_basin(self._known, searches[places], points, values)
             self._has_joined[searches[places]] = has_joined
-            gradients[has_joined] = 0  # This stops them.
+            # A search that has joined is as good as at that optimum, where the gradient is 0 and the method stops.
+            gradients[has_joined] = 0
         return gradients
 
     def _settle(self, searches: Indices) -> Indices:
@@ -239,6 +251,7 @@ class Descents:
         return np.asarray((distances < _SAME_BASIN) & (values > known.values[searches]))
 
     def _not_joined(self, searches: Indices) -> Indices:
+        """Select those of some searches that have not joined a known optimum."""
         return searches[~self._has_joined[searches]]
 
     def _move_joined(self) -> None:
@@ -277,18 +290,28 @@ class _Trials:
     It begins by evaluating the resamples `rows` at their `starts`. `places` are positions among those rows.
     """
 
+    rows: Indices
+    """The resample of each search."""
+    first_values: Array
+    """Half the deviance at each search's start."""
+    evaluations: Indices
+    """The number of evaluations that each search has taken."""
+    deviance_gradients: Array
+    """The deviance's gradient at each search's last trial, or NaN if the deviance gives none."""
+    accepted: Profiled
+    """The best values of what is profiled out, at each search's last accepted point."""
+
     def __init__(self, evaluate: Evaluator, rows: Indices, starts: Array) -> None:
         first = evaluate(rows, starts)
         self.rows = rows
         self.first_values = first.deviance / 2
         self.evaluations = np.ones(len(rows), np.intp)
-        self.deviance_gradients = np.full_like(starts, np.nan)  # At each search's last trial.
+        self.deviance_gradients = np.full_like(starts, np.nan)
         if first.gradient is not None:
             self.deviance_gradients[:] = first.gradient
-        # What the deviance profiled out at each search's last accepted point, and at its last trial.
         n_searches, n_coefficients = first.profiled.coefficients.shape
         self.accepted = Profiled.unknown(n_searches, n_coefficients)
-        self._latest = first.profiled
+        self._latest = first.profiled  # This is what was profiled out at each search's last trial.
         self._evaluate = evaluate
 
     def values_at(self, places: Indices, points: Array) -> Array:

@@ -33,9 +33,9 @@ from .scaled import Scaled
 from .states import Endings, Profiled, States
 from .sums import ClusterSums
 
-_EVALUATIONS_WITH_GRADIENTS = 6  # About so many make a refit, if each gives a gradient.
+_EVALUATIONS_WITH_GRADIENTS = 6  # A refit takes about this many evaluations, if each gives a gradient.
 STEPS_OF_A_REFIT = 4
-"""About so many steps make a refit whose gradients are taken by differences."""
+"""A refit takes about this many steps, if its gradients are taken by differences."""
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,17 @@ class Values:
     deviance: Array
     """The deviance, or NaN where it is undefined."""
     profiled: Profiled
+    """The best values of the parameters that are profiled out."""
     gradient: Array | None = None
     """The deviance's gradient in the point's coordinates. It must be given unless the `Deviance` has a `precision`, or
     its batches have a `newton`."""
     factor: Array | None = None
-    """Given if the fixed effects are profiled out: the Cholesky factor of X'V^-1 X, where X has the kernels' columns
-    and sigma^2 V is the response's covariance."""
+    """The Cholesky factor of X'V^-1 X, where X has the kernels' columns and sigma^2 V is the response's covariance. It
+    is None unless the fixed effects are profiled out."""
 
 
 Evaluator = Callable[[Indices, Array], Values]
-"""It takes the numbers of some resamples of a batch, and a point for each."""
+"""A function that evaluates some resamples of a batch, given their numbers and a point for each."""
 
 
 class NewtonSearch(Protocol):
@@ -69,21 +70,25 @@ class BatchDeviance:
     """The deviance of each resample of a batch."""
 
     evaluate: Evaluator
+    """The function that evaluates some of the resamples, at a point each."""
     faults: Status
-    """For each resample, `OK`, or the failure that says why it has no optimum. `evaluate` may add to them."""
+    """The failure that says why each resample has no optimum, or else `OK`. `evaluate` may add to them."""
     newton: NewtonSearch | None = None
+    """The deviance's own search, or None if the general one is to be used."""
     warnings: Status | None = None
-    """Given if evaluations can warn. For each resample, `OK`, or the warning that its last evaluation gave."""
+    """The warning that each resample's last evaluation gave, or else `OK`. It is None if evaluations cannot warn."""
     data: Scaled | None = None
-    """Given if the batch is one resample, with rows of its own."""
+    """The data of the batch's one resample, if that has rows of its own. It is None for any other batch."""
     roughly: Evaluator | None = None
     """A quicker `evaluate` for a search. Its error is far below what the move since the last point changed."""
     settle: Settle | None = None
-    """Given if a search that has stopped may have to be moved on to a limit."""
+    """The function that moves stopped searches on to their limits, or None if no search can need that."""
     nearer: Array | None = None
-    """Given if the screen for separation finds better starts: each resample's coefficients in a state, or else NaN."""
+    """The better starts that the screen for separation found, or None if it looks for none. Each resample has a row of
+    coefficients as in a state, which is NaN if no start was found."""
     find_escapes: Callable[[], dict[int, Escape | None]] | None = None
-    """For each resample whose fault is that it may be separated, this finds its escape, or None if it is not."""
+    """A function that finds the escape of each resample whose fault is that it may be separated. It gives None for one
+    that proves not to be."""
 
     @property
     def quickest(self) -> Evaluator:
@@ -105,13 +110,14 @@ class Scores(NamedTuple):
     gradient: Array
     """The deviance's gradient, less a constant that is the same for every response."""
     profiled: Profiled
+    """The best values of the parameters that are profiled out."""
 
 
 class SimulatedScores(ABC):
     """The deviance's gradients at one point for simulated responses, found without making the responses."""
 
     n_uniforms: int
-    """How many uniform numbers one resample needs."""
+    """The number of uniform random numbers that one resample needs."""
     cost: Cost
     """The cost of one resample at one true state."""
 
@@ -128,38 +134,41 @@ class SimulatedScores(ABC):
 
 
 class Deviance(ABC):
-    """The deviance of one data set. Its attributes are facts about it, from which `search` and `starts` decide.
+    """The deviance of one data set. Its attributes are facts about it, from which `search` and `starts` decide."""
 
-    The docstring of each flag says what holds if it is true.
-    """
+    data: Scaled
+    """The data set, on the kernels' scale."""
+    layout: Layout
+    """The blocks of the model's parameters."""
 
     is_built_in = True
-    """Our own kernels compute it, and not lme4."""
+    """If true, our own kernels compute the deviance, and not lme4."""
     precision: Precision | None = None
-    """How to take its gradient by differences. It is None if that is analytic, or if `has_newton`."""
+    """The way to take the deviance's gradient by differences. It is None if that is analytic, or if `has_newton`."""
     additive = True
-    """A weight on a cluster stands for that many copies. Otherwise each resample is built anew."""
+    """If true, a weight on a cluster stands for that many copies. Otherwise each resample is built anew."""
     has_newton = False
-    """Its batches come with a search of their own, which takes no longer than a gradient would."""
+    """If true, batches come with a search of their own, which takes no longer than a gradient would."""
     reml = False
+    """If true, the deviance is that of the restricted likelihood (REML)."""
     limits: Limits | None = None
-    """Given if it knows where its family's further parameters can be best at infinity."""
+    """The ways in which the family's further parameters can be best at infinity, or None if none is known."""
     separation: EscapeReader | None = None
-    """Given if its resamples can be separated."""
+    """The reader of separated resamples' parameters, or None if no resample can be separated."""
     advice = (
         "Check that the response varies within clusters, beyond what the fixed and random effects can reproduce "
         "exactly."
     )
-    """What the user is told if the original data cannot be fitted."""
+    """The advice that the user is given if the original data cannot be fitted."""
 
     is_approximate = False
-    """The random effects are integrated out by Laplace's approximation or by quadrature, and not exactly."""
+    """If true, the random effects are integrated out by Laplace's approximation or by quadrature, and not exactly."""
     factorises_all_levels = False
-    """An evaluation factorises one matrix over the levels of all the factors, as suits those with many levels."""
+    """If true, an evaluation factorises one matrix over the levels of all the factors, as suits many levels."""
     is_balanced = False
-    """The one variance has levels that are about equally informative, and so one mode, however few they are."""
+    """If true, the one variance has about equally informative levels, and so one mode, however few they are."""
     is_slow_from_opposite_signs = False
-    """A search from where the fixed effects have the opposite signs can take thousands of evaluations to come back."""
+    """If true, a search from fixed effects of the opposite signs can take thousands of evaluations to come back."""
 
     def __init__(self, data: Scaled, layout: Layout) -> None:
         self.data = data
@@ -167,7 +176,8 @@ class Deviance(ABC):
 
     @cached_property
     def identification(self) -> Identification:
-        return Identification(self.data, self.layout, self.reml)
+        """Give the tests of which variance components the data and its resamples identify."""
+        return Identification(self.data, self.layout, reml=self.reml)
 
     @property
     @abstractmethod
@@ -179,8 +189,8 @@ class Deviance(ABC):
         """Tell about how many evaluations a refit takes."""
         if self.precision is None:
             return _EVALUATIONS_WITH_GRADIENTS
-        for_a_coordinate = 2 if self.precision.central else 1
-        return STEPS_OF_A_REFIT * (1 + self.layout.n_coordinates * for_a_coordinate)
+        evaluations_per_coordinate = 2 if self.precision.central else 1
+        return STEPS_OF_A_REFIT * (1 + self.layout.n_coordinates * evaluations_per_coordinate)
 
     @abstractmethod
     def on(self, data: Scaled) -> "Deviance":

@@ -15,7 +15,7 @@ The *kernels' columns* are the user's, made orthogonal by a basis. A row is *sep
 linear predictor towards infinity, and such parameters have *escaped*.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,14 +23,16 @@ import numpy as np
 
 from ...core import Array, Indices
 from ..capabilities import Unsuited
+from ..design import Predictors
 from .fitted import FittedModel
-from .scaled import Factor
+from .scaled import Factor, Scaled
 
 # Conjugate gradients stop at a residual of this many standard deviations, over all the effects of some draws together.
-_ERROR = 0.01
-_ROUNDING = 1e-12  # Or at this share of the right-hand side, since a smaller residual cannot be reached.
-_MOST_STEPS = 2000
-_AT_A_LIMIT = 500.0  # A separated row's predictor has moved by far more, and any other by far less.
+_RESIDUAL_TOLERANCE = 0.01
+# Conjugate gradients also stop at a residual of this share of the right-hand side, since rounding allows no less.
+_LEAST_RESIDUAL_SHARE = 1e-12
+_MOST_STEPS = 2000  # Conjugate gradients that need more steps than this are taken not to converge.
+_AT_A_LIMIT = 500.0  # A separated row's predictor has moved by far more than this, and any other by far less.
 
 Levels = dict[int, Indices]
 """Some levels of each of some factors, which are known by their places in the model."""
@@ -56,7 +58,7 @@ class EffectSystem:
     model: FittedModel
     levels: Levels
     gram: Any
-    """Z'WZ, which may be sparse."""
+    """The matrix Z'WZ, which may be sparse."""
 
     def draw(self, params: Array, pulls: Array, noise: Array, prior: Array) -> dict[int, Array]:
         """Draw once for each row of `params`, and give each factor's draws x levels x effects on the user's scale.
@@ -79,11 +81,12 @@ class EffectSystem:
         The system must have only one factor, and `params` is one vector.
         """
         one_draw = params[None]
-        (lambdas,) = self._lambdas(self._roots(one_draw), self.model.layout.sigma_in(one_draw))
-        (spherical,) = self._spherical_covariances([lambdas])
-        (root,) = lambdas  # That of the one draw.
-        (by_level,) = spherical
-        return np.asarray(root @ by_level @ root.T)
+        sigma = self.model.layout.sigma_in(one_draw)
+        (lambda_by_draw,) = self._lambdas(self._roots(one_draw), sigma)
+        (spherical_by_draw,) = self._spherical_covariances([lambda_by_draw])
+        (lambda_block,) = lambda_by_draw
+        (spherical,) = spherical_by_draw
+        return np.asarray(lambda_block @ spherical @ lambda_block.T)
 
     def _solve(self, lambdas: list[Array], right_side: Array) -> Array:
         """Solve for the spherical effects of all draws at once, by conjugate gradients. Both are draws x all effects.
@@ -114,7 +117,12 @@ class EffectSystem:
         precision = LinearOperator(shape, times_precision, dtype=np.float64)
         preconditioner = LinearOperator(shape, precondition, dtype=np.float64)
         solution, status = cg(
-            precision, right_side.ravel(), rtol=_ROUNDING, atol=_ERROR, maxiter=_MOST_STEPS, M=preconditioner
+            precision,
+            right_side.ravel(),
+            rtol=_LEAST_RESIDUAL_SHARE,
+            atol=_RESIDUAL_TOLERANCE,
+            maxiter=_MOST_STEPS,
+            M=preconditioner,
         )
         if status != 0:  # SciPy gives 0 for success.
             raise Unsuited("the draws of the fitted clusters' effects do not converge. New clusters can be predicted")
@@ -132,7 +140,8 @@ class EffectSystem:
             for i, j in np.ndindex(n_effects, n_effects):
                 # Every level's entry (i, j) lies on one diagonal, `n_effects` places after the previous level's.
                 diagonal = self.gram.diagonal(abs(i - j))
-                blocks[:, i, j] = diagonal[start + min(i, j) : end : n_effects]
+                of_first_level = start + min(i, j)
+                blocks[:, i, j] = diagonal[of_first_level:end:n_effects]
             by_factor.append(blocks)
             start = end
         return by_factor
@@ -175,17 +184,24 @@ class EffectSystem:
     def _spherical_covariances(self, lambdas: list[Array]) -> list[Array]:
         """Give (I + Lambda'Z'WZ Lambda)^-1 for each level alone, as draws x levels x effects x effects by factor."""
         covariances = []
-        for blocks, root in zip(self._diagonal_blocks, lambdas, strict=True):
-            information = root.transpose(0, 2, 1)[:, None] @ blocks @ root[:, None]
+        for blocks, lambda_by_draw in zip(self._diagonal_blocks, lambdas, strict=True):
+            transposes = lambda_by_draw.transpose(0, 2, 1)
+            information = transposes[:, None] @ blocks @ lambda_by_draw[:, None]
             covariances.append(_inverses(np.eye(blocks.shape[1]) + information))
         return covariances
 
 
 class RowEvidence:
-    """What some of a model's `rows` tell of the effects of some of its `factors`.
+    """What some of a model's `rows` tell of the effects of some of its `factors`."""
 
-    It has those rows' `predictors`, `weights` W and sparse design `z`, and the `system` for the levels that they have.
-    """
+    predictors: Predictors
+    """The predictors of those rows."""
+    weights: Array
+    """The weights W of those rows."""
+    z: Any
+    """The sparse design Z of those rows, for the levels that they have."""
+    system: EffectSystem
+    """The system for the effects of those levels."""
 
     def __init__(self, model: FittedModel, rows: Indices, factors: list[int]) -> None:
         weights, weighted_response = model.working_response
@@ -197,10 +213,19 @@ class RowEvidence:
         scaled_factors = []
         for factor in factors:
             grouping = self.predictors.groupings[factor]
-            levels[factor], codes = np.unique(grouping.codes, return_inverse=True)
+            present, codes = np.unique(grouping.codes, return_inverse=True)
+            levels[factor] = present
             scaled_factors.append(Factor(codes, grouping.effects @ _basis(model, factor)))
-        # `random_design` reads only the factors, and the number of rows from y.
-        data = replace(model.problem.deviance.data, y=self._weighted_response, factors=tuple(scaled_factors))
+        # These rows make a data set of one cluster, which has random effects and no fixed ones.
+        n_rows = len(self.weights)
+        data = Scaled(
+            x=np.empty((n_rows, 0)),
+            y=self._weighted_response,
+            offset=np.zeros(n_rows),
+            weights=self.weights,
+            factors=tuple(scaled_factors),
+            clusters=np.zeros(n_rows, np.intp),
+        )
         self.z = data.random_design()
         gram = self.z.T @ self.z.multiply(self.weights[:, None])
         self.system = EffectSystem(model, levels, gram.tocsr())

@@ -21,25 +21,27 @@ from .scaled import Scaled
 MAX_ENTRIES = 5 * 10**7
 """The most entries in a Cholesky factor: a few GB in all, or a second crossed factor of about 10,000 effects."""
 
-# A level is crowded if its neighbours in the leading factor outnumber this share of all the other factors' levels, or
-# this many. It then goes last, since to order it would take longer than that saves.
+# A level is crowded if its neighbours in the leading factor outnumber this share of all the other factors' levels. It
+# then goes last, since to order it would take longer than that saves.
 _CROWDED_SHARE = 0.2
-_CROWDED_COUNT = 1000
+_CROWDED_COUNT = 1000  # A level is also crowded if it has more neighbours than this in the leading factor.
+_MOST_UNORDERED = 24  # This many levels or fewer make about one dense supernode, so their order does not matter.
+_TINY_ENTRY = tol.RANK  # An entry this small is seen by COLAMD, and is then dropped by an incomplete factorisation.
 
-# Nanoseconds to factorise and invert a supernode.
-_FOR_A_NODE = 100.0
-_FOR_SCATTERING = 1.0  # Times the square of its rows.
-_FOR_A_COLUMN = 0.1  # Times that square again, for each of its columns.
+# The time to factorise and invert a supernode has three parts.
+_FOR_A_NODE = 100.0  # Every supernode takes this many nanoseconds, whatever its size.
+_FOR_SCATTERING = 1.0  # Scattering a supernode's update takes this many nanoseconds, times the square of its rows.
+_FOR_A_COLUMN = 0.1  # Each column of a supernode takes this many nanoseconds, times the square of its rows.
 _EXTRA_ROWS = 16.0  # The estimate of the whole time takes each column to be longer by this many rows.
 
 # A supernode is closed once it has a certain number of columns. Narrow pivot blocks leave the most to matrix products,
 # and a request to stop is noticed only between supernodes.
-_LEADING_WIDTH = 256  # That number in the leading factor.
-_PIECES_OF_A_GROUP = 8  # Elsewhere it is a group's columns over this, but within the next two.
-_NARROWEST = 24
-_WIDEST = 96
+_LEADING_WIDTH = 256  # A supernode of the leading factor is closed at this many columns.
+_PIECES_OF_A_GROUP = 8  # Any other group of levels is cut into about this many supernodes.
+_NARROWEST = 24  # No such piece is closed before it has this many columns, unless its group ends.
+_WIDEST = 96  # Every such piece is closed once it has this many columns.
 
-_NONE = -1  # In place of the number of a level or of a supernode.
+_NONE = -1  # An array of the numbers of levels or supernodes has this where there is none, since it cannot hold None.
 
 
 class Elimination(NamedTuple):
@@ -50,9 +52,9 @@ class Elimination(NamedTuple):
     nodes: Indices
     """The supernode of each level in that order."""
     n_below: Indices
-    """For each supernode, how many rows it has below its own."""
+    """The number of rows that each supernode has below its own."""
     rows: Indices
-    """The numbers of those rows in the Cholesky factor, for one supernode after another."""
+    """The numbers in the Cholesky factor of the supernodes' rows below, for one supernode after another."""
 
 
 class _Graph(NamedTuple):
@@ -62,6 +64,26 @@ class _Graph(NamedTuple):
     neighbours: Indices
     widths: Indices
     """The width of each level."""
+
+
+class _Tree(NamedTuple):
+    """The elimination tree of some supernodes."""
+
+    parents: Indices
+    """The parent of each supernode, or `_NONE` for a root."""
+    n_below: Indices
+    """The number of rows that each supernode has below its own."""
+    n_entries: int
+    """A lower bound on the number of entries in the Cholesky factor."""
+
+
+class _Groups(NamedTuple):
+    """The groups of levels that are worth storing together. Each is known by the number of its last level."""
+
+    of_level: Indices
+    """The group of each level."""
+    n_columns: Indices
+    """The number of columns in each group, at the place of its last level."""
 
 
 def node_nanoseconds(widths: Indices, pivots: Indices, n_below: Indices) -> Array:
@@ -81,13 +103,13 @@ def eliminate(data: Scaled, widths: Indices, is_leading: Mask) -> Elimination:
     n_leading = int(np.count_nonzero(is_leading))
 
     each_alone = np.arange(len(order))
-    parents, n_below = _tree(graph, order, each_alone)
-    groups, group_widths = _group(parents, n_below, widths[order], n_leading)
-    by_group = np.argsort(groups, kind="stable")
+    level_tree = _tree(graph, order, each_alone)
+    groups = _group(level_tree.parents, level_tree.n_below, widths[order], n_leading)
+    by_group = np.argsort(groups.of_level, kind="stable")
     order = order[by_group]
-    nodes = _split(groups[by_group], group_widths, widths[order], n_leading)
+    nodes = _split(groups.of_level[by_group], groups.n_columns, widths[order], n_leading)
 
-    _, n_below = _tree(graph, order, nodes)
+    n_below = _tree(graph, order, nodes).n_below
     rows = np.empty(n_below.sum(), np.intp)
     starts = np.cumsum(n_below) - n_below
     _climb(graph, order, _by_level(nodes, order), starts, rows, writes_rows=True)
@@ -111,16 +133,17 @@ def _sparse_order(shared_rows: Any, is_leading: Mask) -> Indices:
     """Order the levels to keep the Cholesky factor sparse: the leading ones, then the uncrowded, then the crowded."""
     leading = np.flatnonzero(is_leading)
     others = np.flatnonzero(~is_leading)
-    if len(others) <= _NARROWEST:  # So few make about one dense supernode, in any order.
+    if len(others) <= _MOST_UNORDERED:
         return np.concatenate([leading, others])
     crossing = shared_rows[others][:, leading].sign()  # It has 1 for neighbours, and 0 elsewhere.
-    n_paths = crossing @ crossing.sum(axis=0)  # From each other level, through a leading one, to any other level.
+    # Count the paths from each of the other levels, through a leading one, to any of the other levels.
+    n_paths = crossing @ crossing.sum(axis=0)
     by_paths = np.argsort(n_paths, kind="stable")
     n_leading_neighbours = crossing.sum(axis=1)[by_paths]
     is_crowded = n_leading_neighbours > min(_CROWDED_SHARE * len(others), _CROWDED_COUNT)
     crowded = by_paths[is_crowded]
     uncrowded = by_paths[~is_crowded]
-    if len(uncrowded) > _NARROWEST:
+    if len(uncrowded) > _MOST_UNORDERED:
         uncrowded = uncrowded[_colamd_order(crossing[uncrowded])]
     return np.concatenate([leading, others[uncrowded], others[crowded]])
 
@@ -136,8 +159,9 @@ def _colamd_order(crossing: Any) -> Indices:
     from scipy.sparse.linalg import spilu
 
     n_levels, n_leading = crossing.shape
-    blocks = [[sparse.identity(n_leading), crossing.T * tol.RANK], [None, sparse.identity(n_levels)]]
-    square = sparse.bmat(blocks, "csc", np.float64)
+    upper_blocks = [sparse.identity(n_leading), crossing.T * _TINY_ENTRY]
+    lower_blocks = [None, sparse.identity(n_levels)]
+    square = sparse.bmat([upper_blocks, lower_blocks], "csc", np.float64)
     incomplete_lu = spilu(square, drop_tol=1, fill_factor=1, permc_spec="COLAMD", options={"SymmetricMode": True})
     return np.argsort(incomplete_lu.perm_c[n_leading:])
 
@@ -147,35 +171,38 @@ def _by_level(nodes: Indices, order: Indices) -> Indices:
     return nodes[np.argsort(order)]
 
 
-def _tree(graph: _Graph, order: Indices, nodes: Indices) -> tuple[Indices, Indices]:
-    """Give each supernode's parent, and the number of its rows below. `nodes` has that of each level in `order`."""
+def _tree(graph: _Graph, order: Indices, nodes: Indices) -> _Tree:
+    """Build the elimination tree, or refuse one that is too large. `nodes` has each level's supernode, in `order`."""
     n_nodes = nodes.max() + 1
-    n_below = np.zeros(n_nodes, np.intp)
-    no_rows = np.empty(0, np.intp)
-    parents, n_entries = _climb(graph, order, _by_level(nodes, order), n_below, no_rows, writes_rows=False)
-    if n_entries > MAX_ENTRIES:
-        raise ValueError("The crossed factors have too many levels: their Cholesky factor would not fit in memory.")
-    return parents, n_below
+    starts = np.zeros(n_nodes, np.intp)
+    rows = np.empty(0, np.intp)  # A kernel cannot take None, so `writes_rows` says that this is not used.
+    tree = _climb(graph, order, _by_level(nodes, order), starts, rows, writes_rows=False)
+    if tree.n_entries > MAX_ENTRIES:
+        raise ValueError(
+            "The crossed factors have too many levels: their Cholesky factor would not fit in memory. "
+            "Merge rare levels, or leave out one of the factors."
+        )
+    return tree
 
 
 @kernel
-def _climb(
-    graph: _Graph, order: Indices, node_of: Indices, ends: Indices, rows: Indices, writes_rows: bool
-) -> tuple[Indices, int]:
+def _climb(graph: _Graph, order: Indices, node_of: Indices, starts: Indices, rows: Indices, writes_rows: bool) -> _Tree:
     """Build the elimination tree of the supernodes, and find the rows that each has below its own.
 
     `node_of` gives each level's supernode, by the level's number. A level's effects are rows of every supernode on the
-    paths that lead up the tree from its earlier neighbours to itself. Each such row adds 1 to that supernode's entry of
-    `ends`. If `writes_rows`, it is first written to `rows` at that place.
+    paths that lead up the tree from its earlier neighbours to itself. If `writes_rows`, each supernode's rows are
+    written to `rows`, from its entry of `starts` on.
 
-    Return the parents and a lower bound on the number of entries. The work stops once that passes `MAX_ENTRIES`.
+    The work stops, and leaves the tree unfinished, once the number of entries passes `MAX_ENTRIES`.
     """
     bounds = graph.bounds
     neighbours = graph.neighbours
     widths = graph.widths
-    parents = np.full(len(ends), _NONE)
-    last_visitor = np.full(len(ends), _NONE)
-    least_widths = np.zeros(len(ends), np.intp)  # A supernode is at least as wide as its last level.
+    n_nodes = len(starts)
+    parents = np.full(n_nodes, _NONE)
+    n_below = np.zeros(n_nodes, np.intp)
+    last_visitor = np.full(n_nodes, _NONE)
+    least_widths = np.zeros(n_nodes, np.intp)  # A supernode is at least as wide as its last level.
     first_row = 0
     n_entries = 0
     for level in order:
@@ -186,9 +213,10 @@ def _climb(
             node = node_of[neighbours[link]]
             while node < home and last_visitor[node] != level:
                 if writes_rows:
+                    place = starts[node] + n_below[node]
                     for effect in range(width):
-                        rows[ends[node] + effect] = first_row + effect
-                ends[node] += width
+                        rows[place + effect] = first_row + effect
+                n_below[node] += width
                 n_entries += least_widths[node] * width
                 last_visitor[node] = level
                 if parents[node] == _NONE:
@@ -197,30 +225,30 @@ def _climb(
         first_row += width
         if n_entries > MAX_ENTRIES:
             break
-    return parents, n_entries
+    return _Tree(parents, n_below, n_entries)
 
 
 @kernel
-def _group(parents: Indices, n_below: Indices, widths: Indices, n_leading: int) -> tuple[Indices, Indices]:
+def _group(parents: Indices, n_below: Indices, widths: Indices, n_leading: int) -> _Groups:
     """Put the levels into groups that are worth storing together. Levels are numbered in the order of elimination.
 
     A level *follows* its parent if its rows below are just the parent's own and those below the parent, and it is then
     always in the parent's group. Any other chain of followers joins its parent's group if that costs less than a
     supernode of its own. A leading level that would join does so with its siblings instead.
-
-    Return each level's group, which is named by its last level; and the columns of each group, at that name.
     """
     n = len(parents)
     follower = np.full(n, _NONE)
-    columns = widths.copy()  # Those of a level, and of all that have joined it.
+    columns = widths.copy()  # This counts the columns of each level, and of all that have joined it.
     for j in range(n_leading, n):
         parent = parents[j]
-        if parent != _NONE and follower[parent] == _NONE and n_below[j] == n_below[parent] + widths[parent]:
+        if parent == _NONE or follower[parent] != _NONE:
+            continue
+        if n_below[j] == n_below[parent] + widths[parent]:
             follower[parent] = j
             columns[parent] += columns[j]
 
     groups = np.full(n, _NONE)
-    siblings = np.full(n, _NONE)  # For each group, the group of the leading levels that would have joined it.
+    siblings = np.full(n, _NONE)  # Each group has here the group of the leading levels that would have joined it.
     for j in range(n - 1, -1, -1):
         groups[j] = j
         if parents[j] == _NONE:
@@ -241,14 +269,14 @@ def _group(parents: Indices, n_below: Indices, widths: Indices, n_leading: int) 
             groups[j] = siblings[host]
         if groups[j] != j:
             columns[groups[j]] += columns[j]
-    return groups, columns
+    return _Groups(groups, columns)
 
 
 @kernel
 def _split(groups: Indices, group_widths: Indices, widths: Indices, n_leading: int) -> Indices:
     """Cut the groups into supernodes, and return that of each level. The levels must be sorted by their `groups`."""
     nodes = np.empty(len(groups), np.intp)
-    node = -1  # The first level begins supernode 0.
+    node = 0
     width = 0
     for j in range(len(groups)):
         if j < n_leading:
@@ -256,7 +284,7 @@ def _split(groups: Indices, group_widths: Indices, widths: Indices, n_leading: i
         else:
             piece = group_widths[groups[j]] // _PIECES_OF_A_GROUP
             full_width = min(max(piece, _NARROWEST), _WIDEST)
-        if j == 0 or groups[j] != groups[j - 1] or width >= full_width:
+        if j > 0 and (groups[j] != groups[j - 1] or width >= full_width):
             node += 1
             width = 0
         nodes[j] = node

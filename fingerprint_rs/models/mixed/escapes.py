@@ -48,14 +48,17 @@ class AtLimits:
 
         n = len(deviances.faults)
         shifts = np.zeros((n, layout.n_coordinates))
+        is_constant = np.zeros(n, dtype=bool)
         constants = np.full(n, np.nan)
         for row, escape in escapes.items():
             if not layout.fixed.is_profiled:
                 shifts[row, layout.in_point[COEFFICIENTS]] = escape.shift
-            constants[row] = escape.deviance
-        at_limits = replace(deviances, evaluate=_Shifted(deviances.evaluate, shifts, constants))
+            if escape.deviance is not None:
+                is_constant[row] = True
+                constants[row] = escape.deviance
+        at_limits = replace(deviances, evaluate=_Shifted(deviances.evaluate, shifts, is_constant, constants))
         if deviances.roughly is not None:
-            at_limits = replace(at_limits, roughly=_Shifted(deviances.roughly, shifts, constants))
+            at_limits = replace(at_limits, roughly=_Shifted(deviances.roughly, shifts, is_constant, constants))
         if deviances.nearer is not None:
             nearer = deviances.nearer.copy()
             nearer[list(suspects)] = np.nan
@@ -87,8 +90,10 @@ class AtLimits:
         """
         to_fixed = self.layout.coefficients.basis[: self.layout.fixed.size]
         for row, escape in self.escapes.items():
-            stretches = np.linalg.norm(escape.shift) / np.linalg.norm(escape.flat, axis=0)
-            errors = to_fixed @ escape.flat * stretches * _ERROR_OVER_DISTANCE
+            distance = np.linalg.norm(escape.shift)
+            stretches = distance / np.linalg.norm(escape.flat, axis=0)
+            flat_directions = to_fixed @ escape.flat
+            errors = flat_directions * stretches * _ERROR_OVER_DISTANCE
             covariances[row] += errors @ errors.T
 
 
@@ -98,13 +103,16 @@ class _Shifted:
 
     evaluate: Evaluator
     shifts: Array
-    """Resamples x coordinates. A row is zero if the resample needs no shift."""
+    """The shift to each resample's limit, as resamples x coordinates. A row is zero if the resample needs none."""
+    is_constant: Mask
+    """A mask of the resamples whose deviance at the limit is the same at every point."""
     constants: Array
-    """The deviance of each resample for which it is the same at every point, and NaN for the others."""
+    """The deviance of each resample that `is_constant` marks, and NaN for the others."""
 
     def __call__(self, rows: Indices, points: Array) -> Values:
-        is_constant = ~np.isnan(self.constants[rows])
-        # Those that are constant are evaluated at the harmless point 0, and their results are then replaced.
+        is_constant = self.is_constant[rows]
+        # No kernel can evaluate a constant resample at its limit. It is taken at the point 0, which fills in its row of
+        # what is profiled out, and its deviance and gradient are then replaced.
         shifted = np.where(is_constant[:, None], 0, points + self.shifts[rows])
         values = self.evaluate(rows, shifted)
         values.deviance[is_constant] = self.constants[rows[is_constant]]

@@ -22,14 +22,14 @@ from ...engine.protocol import Fingerprinter
 from ...engine.taylor import UnitDerivatives, affordable_order
 from ...optimise import differences
 from .layout import Layout
-from .states import RESIDUAL, States
+from .states import COEFFICIENTS, COVARIANCE, RESIDUAL, States
 
-_STEP = 0.02  # In the kernels' coefficients, and as a share of each variance.
-_WITH_HESSIANS = 2  # The order of derivatives that is used unless the caller asks for another.
-_LEAST_PSI = 1e-3  # Below this, second differences in Psi are mostly rounding error.
+_STEP = 0.02  # A difference moves a coefficient by this much, and a variance by this share of itself.
+_WITH_HESSIANS = 2  # Derivatives up to this order are used, unless the caller asks for another.
+_LEAST_PSI = 1e-3  # If Psi has an eigenvalue below this, second differences in it are mostly rounding error.
 
 ClusterTerms = Callable[[Array, float], Array]
-"""From the kernels' coefficients and sigma to each cluster's negative log-likelihood."""
+"""A function from the kernels' coefficients and sigma to each cluster's negative log-likelihood."""
 
 
 def by_differences(
@@ -40,33 +40,38 @@ def by_differences(
     A step E in Psi = LL' moves it to L(I + E)L', which stays positive definite.
     """
     covariance = layout.covariance
-    if covariance.least_eigenvalues(optimum.psi).min(initial=np.inf) < _LEAST_PSI:
+    if (covariance.least_eigenvalues(optimum.psi) < _LEAST_PSI).any():
         return Unavailable("the original fit is singular, or nearly")
-    stretch = covariance.congruence(covariance.root(optimum.psi[0]))
-    coefficients = layout.coefficients.inverse_basis @ optimum.coefficients[0]
-    sigma = optimum.sigma[0]
+    (psi,) = optimum.psi
+    (changes_from_baseline,) = optimum.coefficients
+    (sigma,) = optimum.sigma
+    stretch = covariance.congruence(covariance.root(psi))
+    coefficients = layout.coefficients.inverse_basis @ changes_from_baseline
 
     # `cluster_terms` does its dear work on these entries of a step, so its results are kept for those that recur.
-    is_held = layout.as_states(np.ones((1, layout.n_params)))
-    is_held.coefficients[:] = 0
-    is_held[RESIDUAL][:] = 0
-    held = np.flatnonzero(is_held.table)
+    is_held = np.ones(layout.n_params, dtype=bool)
+    is_held[layout.in_state[COEFFICIENTS]] = False
+    is_held[layout.in_state[RESIDUAL]] = False
+    held = np.flatnonzero(is_held)
 
     # There is room for a move each way in each of those, for no move, and for one move in two of them.
     @lru_cache(maxsize=2 * len(held) + 2)
     def terms_given(*held_moves: float) -> ClusterTerms:
         """Make the clusters' terms after a step in Psi and the added blocks alone."""
-        step = layout.as_states(np.zeros((1, layout.n_params)))
-        step.table[0, held] = held_moves
-        step.psi[0] = step.psi[0] @ stretch
-        return cluster_terms(layout.as_states(optimum.table + step.table))
+        step = np.zeros(layout.n_params)
+        step[held] = held_moves
+        of_psi = layout.in_state[COVARIANCE]
+        step[of_psi] = step[of_psi] @ stretch
+        return cluster_terms(layout.as_states(optimum.table + step))
 
-    def terms(moves: Array) -> Array:
+    def terms(step: Array) -> Array:
         """Give each cluster's negative log-likelihood after one step."""
-        step = layout.as_states(moves[None])
-        moved_sigma = sigma * np.exp(_log_variance_changes(step)[0] / 2)
-        terms_at = terms_given(*moves[held])
-        return terms_at(coefficients + step.coefficients[0], moved_sigma)
+        moved_sigma = sigma
+        if layout.has_sigma:
+            (log_variance_change,) = step[layout.in_state[RESIDUAL]]
+            moved_sigma = sigma * np.exp(log_variance_change / 2)
+        terms_at = terms_given(*step[held])
+        return terms_at(coefficients + step[layout.in_state[COEFFICIENTS]], moved_sigma)
 
     n = layout.n_params
     # These come one at a time: the n first derivatives, and then the Hessian's upper triangle by rows.
@@ -83,17 +88,12 @@ def _next_rows(rows: Iterator[Array], count: int) -> Array:
     return np.array(list(itertools.islice(rows, count)))
 
 
-def _log_variance_changes(steps: States) -> Array:
-    """Give each step's change in log sigma^2. A model without sigma has no such column, and the empty sum is 0."""
-    return np.asarray(steps[RESIDUAL].sum(axis=1))
-
-
 def from_derivatives(
-    gradient: Array, second: Iterable[Array], offset: Array, order: int | None, to_params: Transform
+    gradient: Array, hessian_rows: Iterable[Array], offset: Array, order: int | None, to_params: Transform
 ) -> Fingerprinter | Unavailable:
     """Make fingerprints from each cluster's derivatives, or tell why there are none.
 
-    `gradient` is parameters x clusters. `second` gives each row of the clusters' Hessians, from the diagonal on.
+    `gradient` is parameters x clusters. `hessian_rows` has each row of the clusters' Hessians, from the diagonal on.
     `offset` is added to every resample's gradient, and `to_params` takes steps to the user's parameters.
 
     In a variance, the likelihood's curvature moves with its slope, which makes Newton's step overshoot where Fisher
@@ -103,21 +103,23 @@ def from_derivatives(
     if not np.isfinite(gradient).all():
         return Unavailable("the likelihood is undefined near the original optimum")
     n_params, n_clusters = gradient.shape
-    wanted_order = order or _WITH_HESSIANS
+    wanted_order = _WITH_HESSIANS if order is None else order
     keeps_hessians = affordable_order(n_clusters, n_params, wanted_order) >= _WITH_HESSIANS
-    columns = [gradient]
+    derivatives = [gradient]
     curvature = np.zeros((n_params, n_params))
     centred = gradient - gradient.mean(axis=1, keepdims=True)
     regression = centred.T @ np.linalg.pinv(centred @ centred.T, hermitian=True)
-    for i, row in enumerate(second):
+    for i, row in enumerate(hessian_rows):
         curvature[i, i:] = row.sum(axis=1)
         curvature[i:, i] = curvature[i, i:]
         if keeps_hessians:
-            columns.append(row - (row @ regression) @ centred)
+            predicted = (row @ regression) @ centred
+            derivatives.append(row - predicted)
     is_curved = np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 0
     if not is_curved:
         return Unavailable("the likelihood is not curved in every direction at the original optimum")
-    return UnitDerivatives(np.vstack(columns).T, curvature, offset, to_params).fingerprinter()
+    by_cluster = np.vstack(derivatives).T
+    return UnitDerivatives(by_cluster, curvature, offset, to_params).fingerprinter()
 
 
 def report(layout: Layout, optimum: States, stretch: Array, steps: Array) -> Array:
@@ -127,11 +129,14 @@ def report(layout: Layout, optimum: States, stretch: Array, steps: Array) -> Arr
     multiplied by a *growth* of 1 plus its entry, and the change in Psi is divided by that.
     """
     moves = layout.as_states(steps)
-    growth = np.maximum(1 + _log_variance_changes(moves)[:, None], tol.NEGLIGIBLE)
     states = optimum.repeated(len(steps))
     states.coefficients[:] += moves.coefficients @ layout.coefficients.basis.T
-    states.psi[:] += moves.psi @ stretch / growth
-    states[RESIDUAL][:] *= np.sqrt(growth)
+    psi_changes = moves.psi @ stretch
+    if layout.has_sigma:
+        growth = np.maximum(1 + moves[RESIDUAL], tol.NEGLIGIBLE)
+        psi_changes = psi_changes / growth
+        states[RESIDUAL][:] *= np.sqrt(growth)
+    states.psi[:] += psi_changes
     for block in layout.added_blocks:
         states[block.key][:] += moves[block.key]
     return layout.params(states)

@@ -1,4 +1,4 @@
-"""What the draws of a fit's random effects need to know of it. `model.MixedModel` has all of this."""
+"""What the draws of a fit's random effects need to know of it. The class `model.MixedModel` provides all of it."""
 
 from typing import Protocol
 
@@ -11,7 +11,7 @@ from .scaling import Scaling
 
 
 class FittedModel(Protocol):
-    """A fitted mixed model."""
+    """A fitted mixed model, as the draws of its random effects see it."""
 
     design: Design
     groupings: list[Grouping]

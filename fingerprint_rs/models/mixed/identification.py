@@ -26,12 +26,13 @@ NOT_IDENTIFIED = "the resample does not identify some variance components, which
 
 _CLEAR = 1e-9  # A Gram matrix clearly has full rank if its least eigenvalue is above this share of its trace.
 _FEW_CLUSTERS = 20  # Resamples are first screened by this many clusters alone.
-_MOST_SCREENED = 30  # Components. With more, a refit costs far more than the full test.
+_MOST_SCREENED = 30  # A model with more components than this is not screened, as a refit dwarfs the full test.
 
-# Data with more than `_MANY_ROWS` is first tested by a part of it, which has at most so many clusters and rows.
-_MANY_ROWS = 4000
-_CLUSTERS_OF_A_PART = 80
-_ROWS_OF_A_PART = 1000
+_MANY_ROWS = 4000  # Data with more rows than this is first tested by a part of it, which is quicker.
+_CLUSTERS_OF_A_PART = 80  # That part of the data has at most this many clusters.
+_ROWS_OF_A_PART = 1000  # That part of the data has at most this many rows.
+
+_CLUSTERS_PER_COEFFICIENT = 2  # Projecting off one coefficient takes away what at most this many clusters tell.
 
 _SEED = 0  # Almost any random vectors would do. They are fixed so that results repeat.
 
@@ -40,9 +41,9 @@ class _Screen(NamedTuple):
     """What some clusters, from the first onwards, each tell of the components."""
 
     grams: Array
-    """Clusters x components x components: the lower triangle of the Gram matrix of each cluster's `_products`."""
+    """The lower triangle of the Gram matrix of each cluster's `_products`, as clusters x components x components."""
     suffices: Mask
-    """Which clusters identify, each on its own, all that the original data does."""
+    """A mask of the clusters that identify, each on its own, all that the original data does."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Identification:
 
     def lost_in(self, data: Scaled) -> Mask:
         """Mark the parameters that this other data does not identify, though the original does."""
-        return self._involved(_null_space(data, self.layout, self.reml)) & ~self.original
+        return self._involved(_null_space(data, self.layout, reml=self.reml)) & ~self.original
 
     def lost(self, weights: Array) -> Mask:
         """Mark what each resample does not identify, though the original does. `weights` is resamples x clusters.
@@ -95,16 +96,17 @@ class Identification:
         """Give the original data's null space, as components x combinations."""
         if len(self.data.y) > _MANY_ROWS:
             # What a part of the data identifies, the whole does.
-            copies = np.where(np.arange(self.data.n_clusters) < _CLUSTERS_OF_A_PART, 1, 0)
-            part = _copied(self.data, copies, _ROWS_OF_A_PART)
-            null = _null_space(part, self.layout, self.reml)
+            rows = np.flatnonzero(self.data.clusters < _CLUSTERS_OF_A_PART)[:_ROWS_OF_A_PART]
+            part = self.data.take(rows, self.data.clusters[rows])
+            null = _null_space(part, self.layout, reml=self.reml)
             if null.size == 0:
                 return null
-        return _null_space(self.data, self.layout, self.reml)
+        return _null_space(self.data, self.layout, reml=self.reml)
 
     @property
     def _n_components(self) -> int:
-        return len(self._null)
+        """Count the variance components."""
+        return len(self._places)
 
     @cached_property
     def _places(self) -> Indices:
@@ -115,7 +117,7 @@ class Identification:
         """Mark the user's parameters that change along a null space, which is on the kernels' scale."""
         covariance = self.layout.covariance
         to_user = np.eye(len(null))
-        if null.size:
+        if null.size > 0:  # The change of scale is dear with many components, and is needed only here.
             to_user[: covariance.size, : covariance.size] = covariance.congruence(covariance.basis)
         changes = np.linalg.norm(null.T @ to_user, axis=0)
         is_involved = np.zeros(self.layout.n_params, dtype=bool)
@@ -142,6 +144,7 @@ class Identification:
 
     @cached_property
     def _screen_of_all(self) -> _Screen:
+        """Give the screen that uses every cluster."""
         return self._make_screen(self.data)
 
     def _make_screen(self, data: Scaled) -> _Screen:
@@ -154,7 +157,7 @@ class Identification:
             products = _products(data, self.layout, random.normal(size=len(data.y))).T
             for a, b in zip(*np.tril_indices(k), strict=True):
                 grams[:, a, b] += np.bincount(data.clusters, products[a] * products[b])
-        return _Screen(grams, self._have_full_rank(grams))
+        return _Screen(grams, suffices=self._have_full_rank(grams))
 
     def _cleared(self, weights: Array, screen: _Screen) -> Mask:
         """Tell which resamples surely lose nothing, from their weights on the screen's clusters.
@@ -162,20 +165,20 @@ class Identification:
         The screen takes no account of the fixed effects. So for REML a cluster *counts* only if it is drawn twice,
         because the difference between two copies is free of them. Three tests follow, each for what the last has left.
         """
-        counts = weights >= 2 if self.reml else weights > 0
-        # Some cluster that counts is enough on its own. A product of masks is an `any` that needs no large table.
-        is_cleared = counts @ screen.suffices
+        is_counted = weights >= 2 if self.reml else weights > 0
+        # Some cluster that counts is enough on its own.
+        is_cleared: Mask = np.any(is_counted & screen.suffices, axis=1)
 
         left = np.flatnonzero(~is_cleared)
-        if len(left):
-            # So many are drawn that some must be left over, since no coefficient can absorb more than two.
+        if len(left) > 0:
+            # So many sufficient clusters are drawn that the coefficients cannot absorb them all.
             n_sufficient = np.count_nonzero((weights[left] > 0) & screen.suffices, axis=1)
-            is_cleared[left] = n_sufficient > 2 * self.layout.coefficients.size
+            is_cleared[left] = n_sufficient > _CLUSTERS_PER_COEFFICIENT * self.layout.coefficients.size
 
         left = np.flatnonzero(~is_cleared)
-        if len(left):
+        if len(left) > 0:
             # The clusters that count are enough together.
-            summed = np.einsum("rc,cij->rij", counts[left].astype(np.float64), screen.grams)
+            summed = np.einsum("rc,cij->rij", is_counted[left].astype(np.float64), screen.grams)
             is_cleared[left] = self._have_full_rank(summed)
         return is_cleared
 
@@ -195,8 +198,8 @@ def _products(data: Scaled, layout: Layout, vector: Array) -> Array:
     a variance. Rows without weight are zero in Z. The matrix of sigma^2 is the identity.
     """
     has_weight = data.weights > 0
-    z = []  # For each effect a, its value in each row.
-    level_sums = []  # For each effect a, Z_a' times the vector, at each row's level.
+    z = []  # This lists each effect's value in each row.
+    level_sums = []  # This lists, for each effect a, Z_a' times the vector at each row's level.
     for factor in data.factors:
         for column in np.where(has_weight, factor.z.T, 0.0):
             z.append(column)
@@ -209,10 +212,10 @@ def _products(data: Scaled, layout: Layout, vector: Array) -> Array:
         products.append(product)
     if layout.has_sigma:
         products.append(vector)
-    return np.array(products).reshape(-1, len(vector)).T
+    return np.array(products).T
 
 
-def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
+def _null_space(data: Scaled, layout: Layout, *, reml: bool) -> Array:
     """Find orthonormal combinations of the components whose matrices vanish, as components x combinations.
 
     At first every combination is a candidate. One more random vector is tried for as long as it rules some out.
@@ -222,13 +225,16 @@ def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
     if layout.has_sigma:
         n_components += 1
     null = np.eye(n_components)
-    x = np.empty((len(data.y), 0))  # The columns to project off.
-    if reml and data.x.size:
-        x = orthonormal_span(data.x)
-    while null.shape[1]:
+    fixed_span = orthonormal_span(data.x) if reml and data.x.size > 0 else None
+    while null.shape[1] > 0:
         vector = random.normal(size=len(data.y))
-        products = _products(data, layout, vector - x @ (vector @ x))
-        of_candidates = (products - x @ (x.T @ products)) @ null
+        if fixed_span is None:
+            products = _products(data, layout, vector)
+            projected = products
+        else:
+            products = _products(data, layout, vector - fixed_span @ (vector @ fixed_span))
+            projected = products - fixed_span @ (fixed_span.T @ products)
+        of_candidates = projected @ null
         triangle = np.linalg.qr(of_candidates, mode="r")  # It is small, and has the same null space.
         _, singular_values, directions = np.linalg.svd(triangle)
         rank = np.count_nonzero(singular_values > tol.CANCELLED * np.linalg.norm(products))
@@ -238,14 +244,11 @@ def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
     return null
 
 
-def _copied(data: Scaled, copies: Indices, most_rows: int | None = None) -> Scaled:
-    """Make a data set that has each cluster 0, 1 or 2 times, as `copies` says.
-
-    The first copies together are cut off at any `most_rows`, and so are the second.
-    """
+def _copied(data: Scaled, copies: Indices) -> Scaled:
+    """Make a data set that has each cluster 0, 1 or 2 times, as `copies` says."""
     copies_of_row = copies[data.clusters]
-    first_rows = np.flatnonzero(copies_of_row >= 1)[:most_rows]
-    second_rows = np.flatnonzero(copies_of_row >= 2)[:most_rows]
+    first_rows = np.flatnonzero(copies_of_row >= 1)
+    second_rows = np.flatnonzero(copies_of_row >= 2)
     # The two copies of cluster c become the clusters 2c and 2c + 1.
     new_clusters = np.concatenate([2 * data.clusters[first_rows], 2 * data.clusters[second_rows] + 1])
     return data.take(np.concatenate([first_rows, second_rows]), new_clusters)

@@ -14,8 +14,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from ...core import Array, Indices, Mask
 
 Settle = Callable[[Indices, Array, Array, Callable[[Indices, Array], Array]], Mask]
@@ -30,7 +28,7 @@ class Limits(ABC):
     """The limits of a family's further parameters."""
 
     coordinates: Indices
-    """The places among the coefficients, and so in a point, of those that can have a limit."""
+    """The places in a point of the coefficients that can have a limit. A point begins with the coefficients."""
     are_likely = False
     """If true, many searches end at a limit."""
     vies_with_a_variance = False
@@ -78,22 +76,22 @@ class Escape:
     shift: Array
     """A change in the kernels' coefficients, so long that the deviance is then its limit to every digit."""
     flat: Array
-    """Columns that span the directions of the kernels' coefficients which make no difference there."""
+    """Columns that span the directions of the kernels' coefficients which make no difference at the limit."""
     undetermined: Mask
-    """This marks those of the user's other parameters that make no difference there either."""
+    """A mask of the user's other parameters that make no difference at the limit."""
     psi: Array | None = None
-    """Given if a variance is infinite: the free entries of Psi that stand in for that."""
-    deviance: float = np.nan
-    """Given with `psi`: the deviance there, which no kernel can compute."""
+    """The free entries of Psi that stand in for an infinite variance, or None if every variance is finite."""
+    deviance: float | None = None
+    """The deviance at an infinite variance, which no kernel can compute, or None if every variance is finite."""
 
 
 class Escaped(NamedTuple):
     """What some rows of the user's parameters stand for."""
 
     rows: Mask
-    """This marks the rows whose resample has an escape."""
+    """A mask of the rows whose resample has an escape."""
     infinities: Array
-    """For each parameter: infinite for a stand-in, NaN for one that could be any number, and otherwise 0."""
+    """A mark for each parameter, which is infinite for a stand-in, NaN if any number would do, and otherwise 0."""
 
 
 class EscapeReader(ABC):

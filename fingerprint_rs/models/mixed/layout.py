@@ -43,29 +43,36 @@ class Layout:
     def with_block(self, block: Block) -> "Layout":
         """Make the layout that also has this block, whose parameters users see last."""
         if block.key in self._by_key:
-            raise ValueError(f"The layout already has a block with the key {block.key!r}.")
+            raise ValueError(
+                f"The layout already has a block with the key {block.key!r}. Give the new one another key."
+            )
         return replace(self, blocks=(*self.blocks, block))
 
     # The blocks.
 
     @cached_property
     def _by_key(self) -> dict[str, Block]:
+        """Give the blocks by their keys."""
         return {block.key: block for block in self.blocks}
 
     @cached_property
     def fixed(self) -> FixedEffects:
+        """Give the block of the fixed effects."""
         return cast(FixedEffects, self._by_key[FIXED])
 
     @cached_property
     def covariance(self) -> Covariance:
+        """Give the block of the random effects' variances and covariances."""
         return cast(Covariance, self._by_key[COVARIANCE])
 
     @cached_property
     def residual(self) -> Residual | None:
+        """Give the block of the residuals' sigma, or None if the model has none."""
         return cast(Residual | None, self._by_key.get(RESIDUAL))
 
     @cached_property
     def family(self) -> FamilyParameters | None:
+        """Give the block of the family's further parameters, or None if the model has none."""
         return cast(FamilyParameters | None, self._by_key.get(FAMILY))
 
     @cached_property
@@ -75,6 +82,7 @@ class Layout:
 
     @cached_property
     def _in_kernel_order(self) -> list[Block]:
+        """List all the blocks, in the order of a state."""
         built_in = [self._by_key[key] for key in _KERNEL_ORDER if key in self._by_key]
         return [*built_in, *self.added_blocks]
 
@@ -97,26 +105,30 @@ class Layout:
 
     @property
     def has_sigma(self) -> bool:
+        """Tell whether the model has a block for the residuals' sigma."""
         return self.residual is not None
 
     @property
     def unit(self) -> float:
-        """Give the user's sigma where the kernels' is 1."""
+        """Give the factor that takes the kernels' sigma to the user's. It is 1 in a model without sigma."""
         return 1.0 if self.residual is None else self.residual.unit
 
     # Where each block lies.
 
     @cached_property
     def in_params(self) -> Columns:
+        """Tell where each block lies in a row of the user's parameters."""
         return _side_by_side(self.blocks)
 
     @cached_property
     def in_state(self) -> Columns:
-        return _with_coefficients(_side_by_side(self._in_kernel_order))
+        """Tell where each block lies in a state, and where the coefficients do."""
+        return _with_coefficients(self._in_kernel_order)
 
     @cached_property
     def in_point(self) -> Columns:
-        return _with_coefficients(_side_by_side(self.searched_blocks))
+        """Tell where each block lies in a point, and where the coefficients do."""
+        return _with_coefficients(self.searched_blocks)
 
     @cached_property
     def in_profiled(self) -> Columns:
@@ -162,6 +174,7 @@ class Layout:
 
     @property
     def names(self) -> list[str]:
+        """List the names of the user's parameters."""
         return [name for block in self.blocks for name in block.names]
 
     @property
@@ -187,9 +200,13 @@ class Layout:
     # Between params and states.
 
     def sigma_in(self, params: Array) -> Array:
-        """Give the user's sigma, along a last axis of length 1, from one vector of params or from rows of them."""
+        """Give the user's sigma, along a last axis of length 1, from one vector of params or from rows of them.
+
+        In a model without sigma, the random effects' covariance is Psi itself, and so sigma counts as 1.
+        """
         if self.residual is None:
-            return np.ones((*params.shape[:-1], 1))
+            leading_shape = params.shape[:-1]
+            return np.ones((*leading_shape, 1))
         return self.residual.sigma_in(params[..., self.in_params[RESIDUAL]])
 
     def params(self, states: States) -> Array:
@@ -267,7 +284,7 @@ class Layout:
         """Give rows of the user's parameters, with each that is beyond a bound moved to the nearest that is on it."""
         is_beyond = self.margins(params) < 0
         beyond = np.flatnonzero(is_beyond.any(axis=1))
-        if not len(beyond):
+        if len(beyond) == 0:
             return params
         states = self.states(params[beyond])
         for block in self.searched_blocks:
@@ -300,11 +317,12 @@ class Layout:
     def check_truth(self, truth: Array) -> None:
         """Raise ValueError if no data could be simulated from this one vector of the user's parameters.
 
-        The last block is checked first, because the covariance cannot be judged unless sigma is positive.
+        The covariance is checked last, because it cannot be judged unless sigma is positive.
         """
         params = truth[None]
         sigma = self.sigma_in(params)
-        for block in reversed(self.blocks):
+        others = [block for block in self.blocks if block.key != COVARIANCE]
+        for block in [*others, self.covariance]:
             block.check_truth(self._part(params, block), sigma)
 
 
@@ -318,7 +336,9 @@ def _side_by_side(blocks: Iterable[Block]) -> dict[str, slice]:
     return columns
 
 
-def _with_coefficients(columns: dict[str, slice]) -> Columns:
-    """Add the key for all the coefficients, to columns in the kernels' order, where those come first."""
-    end = max(columns[FIXED].stop, columns[FAMILY].stop)
-    return columns | {COEFFICIENTS: slice(0, end)}
+def _with_coefficients(blocks: list[Block]) -> Columns:
+    """Give columns to blocks in the kernels' order, and add a key for the coefficients, which then come first."""
+    columns = _side_by_side(blocks)
+    n_coefficients = sum(block.size for block in blocks if block.key in (FIXED, FAMILY))
+    columns[COEFFICIENTS] = slice(0, n_coefficients)
+    return columns

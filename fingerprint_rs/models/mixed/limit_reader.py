@@ -15,6 +15,7 @@ from .infinities import EscapeReader, Limits
 from .layout import Layout
 from .open_limits import FamilyStandIns
 from .problem import MixedProblem
+from .states import FAMILY
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class LimitReader:
 
     layout: Layout
     separation: EscapeReader | None
+    """The reader of the parameters of separated resamples."""
     known: Limits | None
     """The limits of the further parameters, in one of the package's own families."""
     open: FamilyStandIns | None
@@ -41,14 +43,16 @@ class LimitReader:
         """Give rows of parameters with each stand-in replaced by what it stands for."""
         layout = self.layout
         infinities = self._infinities(params)
-        has_marks = (infinities != 0).any()  # NaN is a mark too.
-        if self.open is None and not has_marks:
+        is_marked = ~np.isfinite(infinities)
+        if self.open is None and not is_marked.any():
             return params.copy()
-        is_ordinary = (infinities == 0) | np.isnan(params)
-        # A positive parameter whose logarithm is minus infinity is shown as 0.
-        layout.put_coefficients(infinities, infinities[:, layout.coefficient_places])
-        others = params if self.open is None else self.open.shown(params)
-        return np.where(is_ordinary, others, infinities)
+        is_ordinary = ~is_marked | np.isnan(params)
+        if layout.family is not None:
+            # A positive parameter's mark is for its logarithm, so that minus infinity is shown as 0.
+            columns = layout.in_params[FAMILY]
+            infinities[:, columns] = layout.family.from_logs(infinities[:, columns])
+        ordinary = params if self.open is None else self.open.shown(params)
+        return np.where(is_ordinary, ordinary, infinities)
 
     def _infinities(self, params: Array) -> Array:
         """Mark each stand-in as infinite, each parameter that could be any number as NaN, and the others as 0."""
@@ -65,9 +69,9 @@ class LimitReader:
         return infinities
 
     def approaches(self, params: Array) -> tuple[Array, Array]:
-        """Give two finite points on different ways to each row's limit, the second twice as far.
+        """Give two finite values of the parameters, on different ways to each row's limit, the second twice as far.
 
-        Only a separation has two ways. Any other limit has its one point.
+        Only a separation has two ways. Any other limit is given by its stand-in both times.
         """
         shown = self.shown(params)
         held = params if self.open is None else self.open.points(params)
@@ -78,4 +82,6 @@ class LimitReader:
             cells = np.ix_(escaped, self.separation.places)
             near[cells], far[cells] = self.separation.approaches(params[escaped])
         is_infinite = np.isinf(shown)
-        return np.where(is_infinite, near, shown), np.where(is_infinite, far, shown)
+        near = np.where(is_infinite, near, shown)
+        far = np.where(is_infinite, far, shown)
+        return near, far

@@ -24,13 +24,15 @@ def _combine(rows: Array, linear: Array) -> Array:
 
 def lower_roots(matrices: Array) -> Array:
     """Give the Cholesky factors of positive semi-definite matrices, with a zero column for each vanishing pivot."""
-    rest = matrices.copy()  # What the columns so far leave unexplained.
+    rest = matrices.copy()  # This is what the columns so far leave unexplained.
     roots = np.zeros_like(matrices)
     for j in range(matrices.shape[1]):
         is_positive = rest[:, j, j] > tol.ROUNDING * np.abs(matrices[:, j, j])
-        divisors = np.sqrt(np.where(is_positive, rest[:, j, j], np.inf))  # Dividing by infinity gives the zero column.
+        # A vanishing pivot's column is divided by infinity, and not set to 0, so that an undefined entry stays NaN.
+        divisors = np.sqrt(np.where(is_positive, rest[:, j, j], np.inf))
         roots[:, j:, j] = rest[:, j:, j] / divisors[:, None]
-        rest -= roots[:, :, j, None] * roots[:, None, :, j]
+        column = roots[:, :, j]
+        rest -= column[:, :, None] * column[:, None, :]
     return roots
 
 
@@ -42,8 +44,7 @@ def least_eigenvalues(matrices: Array) -> Array:
     if size == 2:
         mean, radius = _mean_and_radius(matrices)
         return mean - radius
-    ascending = np.linalg.eigvalsh(matrices)
-    return np.asarray(ascending[:, 0], np.float64)
+    return np.asarray(np.linalg.eigvalsh(matrices).min(axis=1), np.float64)
 
 
 def eigen(matrices: Array) -> tuple[Array, Array]:
@@ -56,17 +57,24 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(matrices)
         return values, vectors
     mean, radius = _mean_and_radius(matrices)
-    half_difference = (matrices[:, 0, 0] - matrices[:, 1, 1]) / 2
-    angle = np.arctan2(matrices[:, 1, 0], half_difference) / 2
+    a = matrices[:, 0, 0]
+    b = matrices[:, 1, 0]
+    c = matrices[:, 1, 1]
+    angle = np.arctan2(b, (a - c) / 2) / 2
     sine = np.sin(angle)
     cosine = np.cos(angle)
     values = np.column_stack([mean - radius, mean + radius])
-    vectors = np.array([[-sine, cosine], [cosine, sine]]).T
+    of_smaller = [-sine, cosine]
+    of_larger = [cosine, sine]
+    vectors = np.array([of_smaller, of_larger]).T  # The result is matrices x entries x eigenvectors.
     return values, vectors
 
 
 def _mean_and_radius(matrices: Array) -> tuple[Array, Array]:
-    """Give the mean of the two eigenvalues of each symmetric 2 x 2 matrix, and half the distance between them."""
-    first = matrices[:, 0, 0]
-    last = matrices[:, 1, 1]
-    return (first + last) / 2, np.hypot((first - last) / 2, matrices[:, 1, 0])
+    """Give the mean of the two eigenvalues of each matrix [[a, b], [b, c]], and half the distance between them."""
+    a = matrices[:, 0, 0]
+    b = matrices[:, 1, 0]
+    c = matrices[:, 1, 1]
+    mean = (a + c) / 2
+    radius = np.hypot((a - c) / 2, b)
+    return mean, radius

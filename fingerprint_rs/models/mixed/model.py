@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import Array, Function, Indices, limits, tolerances as tol, warn
+from ...core import Array, Function, Indices, limits as size_limits, tolerances as tol, warn
 from ...engine.protocol import Problem
 from ..capabilities import Unsuited
 from ..conditioning import spans
@@ -35,11 +35,16 @@ from .scaling import Scaling
 from .states import COVARIANCE, FIXED
 from .unweighted import RebuiltProblem, ResponseProblem
 
+_ON_BOUND = tol.RANK  # An estimate whose margin from a bound is less than this is on it, but for rounding.
+
 
 class MixedModel(MixedPredictor):
     """A fitted mixed model. A subclass makes its scaling and its deviance, and then calls `fit`."""
 
     reml = False
+    """If true, the model is fitted by restricted maximum likelihood."""
+    singular: bool
+    """If true, the estimate is on a bound or at a limit."""
 
     # Fitting.
 
@@ -67,7 +72,8 @@ class MixedModel(MixedPredictor):
         if sample.clusters is not None:
             # Each cluster keeps the cross-products of the coefficients' columns and the response.
             cells = len(sample.units) * (self.layout.coefficients.size + 1) ** 2
-            limits.require(cells, limits.CELLS, "Clusters x squared fixed effects", "Use fewer fixed effects.")
+            advice = "Use fewer fixed effects."
+            size_limits.require(cells, size_limits.CELLS, "Clusters x squared fixed effects", advice)
 
         given_start = None if start is None else self.layout.states(start[None])
         original = fit_original(deviance, given_start)
@@ -77,7 +83,7 @@ class MixedModel(MixedPredictor):
         self.takes_fractions = deviance.additive and design.drawn is None
         self._warn_of_unidentified()
         self._describe_case_bootstrap()
-        shown = self.components.convert(self.problem.estimate[None], "variance")[0]
+        (shown,) = self.components.convert(self.problem.estimate[None], "variance")
         params = pd.Series(shown, self.layout.names, copy=True)
         loglik = -(original.deviance + constant) / 2
         super().__init__(title, sample, params, loglik)
@@ -99,7 +105,7 @@ class MixedModel(MixedPredictor):
         unidentified = ", ".join(names[place] for place in self.components.unidentified)
         self.caution = (
             f"The data does not identify {unidentified}, so NaN is given. A random slope's covariate may never vary "
-            "within a cluster, or a term may repeat others, as in (factor || g)."
+            "within a cluster, or a term may repeat others, as in (factor || g). Leave out that slope or term."
         )
         warn(self.caution)
 
@@ -209,8 +215,9 @@ class MixedModel(MixedPredictor):
         return notes
 
     def _is_on_a_bound(self) -> bool:
+        """Tell whether the estimate is on any bound of the parameters."""
         margins = self.problem.margins(self.estimate[None])
-        return bool((margins < tol.RANK).any())
+        return bool((margins < _ON_BOUND).any())
 
     # Other models of the same kind.
 
@@ -254,6 +261,7 @@ class MixedModel(MixedPredictor):
 
     @property
     def n_weights(self) -> int:
+        """Count the clusters, each of which has one weight in a resample."""
         return self.problem.deviance.data.n_clusters
 
     @property
@@ -289,8 +297,12 @@ class MixedModel(MixedPredictor):
             predictors = self.design.recode(data(resample), [grouping.name for grouping in self.groupings])
             return self.scaling.apply(predictors, self.design.response.values)
 
-        self.design.recode(self.design.data.head(1))  # A design that cannot read new data refuses here, at once.
+        self._check_reads_new_data()
         return RebuiltProblem(self.problem.search, self.problem.constant, build)
+
+    def _check_reads_new_data(self) -> None:
+        """Try the design on one row, so that one which cannot read new data refuses before any resample is made."""
+        self.design.recode(self.design.data.head(1))
 
     def response_problem(self) -> ResponseProblem:
         centre, gain = self.scaling.response_map(self.design.predictors)
