@@ -6,7 +6,7 @@ It releases the GIL, so that the engine can run it in threads, each on a block o
 
 import sys
 from collections.abc import Callable
-from functools import cache
+from threading import Event
 from typing import Any, TypeVar, cast
 
 from .numba_internals import before_each_compilation, cached_c_function, cached_dispatcher
@@ -20,7 +20,11 @@ _ARITHMETIC: dict[str, Any] = {
     "fastmath": {"contract"},
 }
 _KERNEL_OPTIONS = _ARITHMETIC | {"nogil": True}
+"""Numba's options for an ordinary kernel."""
 _SUMMING_OPTIONS = _KERNEL_OPTIONS | {"fastmath": {"contract", "reassoc"}}
+"""Numba's options for a kernel whose sums may be reordered."""
+
+_notice_was_printed = Event()
 
 
 def kernel(function: Compiled) -> Compiled:
@@ -31,6 +35,20 @@ def kernel(function: Compiled) -> Compiled:
 def summing_kernel(function: Compiled) -> Compiled:
     """Make a kernel whose sums may be reordered so that they vectorise. On any one machine the order is still fixed."""
     return cast(Compiled, cached_dispatcher(function, _SUMMING_OPTIONS))
+
+
+def borrowing_kernel(function: Compiled) -> Compiled:
+    """Make a kernel that only borrows its arrays: it makes none and returns none, and calls no kernel that returns one.
+
+    An ordinary kernel counts a reference to every array in each record that it takes. With large records and a few
+    dozen rows of work to a call, that is a tenth of the time. This kind counts none.
+    """
+    return cast(Compiled, cached_dispatcher(function, _KERNEL_OPTIONS, counts_references=False))
+
+
+def borrowing_summing_kernel(function: Compiled) -> Compiled:
+    """Make a kernel that is both a `borrowing_kernel` and a `summing_kernel`."""
+    return cast(Compiled, cached_dispatcher(function, _SUMMING_OPTIONS, counts_references=False))
 
 
 def inline_kernel(function: Compiled) -> Compiled:
@@ -49,8 +67,11 @@ def _explain_the_wait(module: str) -> None:
         _print_notice_once()
 
 
-@cache
 def _print_notice_once() -> None:
+    """Say that kernels are being compiled, unless this process has said so."""
+    if _notice_was_printed.is_set():
+        return
+    _notice_was_printed.set()
     print("fingerprint-rs: compiling kernels for this machine; later runs reuse them.", file=sys.stderr)
 
 

@@ -26,6 +26,10 @@ To keep loops vectorised
     The option `forceinline`, which makes LLVM inline a kernel. The public `inline="always"` copies the kernel into each
     caller at an earlier stage, so that Numba has to infer its types again for each.
 
+To make calls cheap
+    The option `_nrt`, which turns off the counting of references in one kernel. Numba removes only some of the counts
+    that cancel, and each that is left is an atomic instruction.
+
 To explain the wait
     `numba.core.event`, and a dispatcher's `py_func`. Only Numba's manual for its own developers describes these events,
     and nothing public tells that a compilation is starting.
@@ -39,6 +43,7 @@ To write intrinsics
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import numba
@@ -60,7 +65,7 @@ except ImportError as error:
     ) from error
 
 _CACHE_ADVICE = "Each run compiles them until NUMBA_CACHE_DIR names a folder that can be written."
-_warnings_given: list[str] = []
+_warning_was_given = Event()
 
 
 # The cache on disk.
@@ -84,7 +89,10 @@ class KernelCache(FunctionCache):
             self._use_stamp(source_stamp(self._source_file))
             return super().load_overload(sig, target_context)
         except Exception as error:  # Damage shows in many ways.
-            _warn_once(f"Kernels are compiled again, since their cache in {self.cache_path} is unreadable ({error!r}).")
+            _warn_once(
+                f"Kernels are compiled again, since their cache in {self.cache_path} is unreadable ({error!r}). "
+                "If that happens again, let NUMBA_CACHE_DIR name another folder."
+            )
             with suppress(OSError):
                 self.flush()  # This writes an empty index in place of the damaged one.
             return None
@@ -107,9 +115,10 @@ class KernelCache(FunctionCache):
     def _delete_files_without(self, stamp: str) -> None:
         """Delete this function's files that have another stamp, but leave those of other versions of Python."""
         # Numba's names start like "numerics.dot-131.py311". The number is a line of the source, and so may have moved.
-        function_name, _, line_and_python = self._impl.filename_base.rpartition("-")
-        _, _, python = line_and_python.partition(".")
-        for file in Path(self.cache_path).glob(f"{function_name}-*.{python}.*nb[ic]"):
+        function_name, line_and_python = self._impl.filename_base.rsplit("-", maxsplit=1)
+        _line, python = line_and_python.split(".", maxsplit=1)
+        at_any_line_with_any_stamp = f"{function_name}-*.{python}.*"
+        for file in Path(self.cache_path).glob(at_any_line_with_any_stamp + "nb[ic]"):
             if stamp not in file.name:
                 with suppress(OSError):
                     file.unlink()
@@ -119,6 +128,7 @@ class NoCache:
     """What stands in for a `KernelCache` where Numba finds no folder that it can write to."""
 
     cache_path = None
+    """Numba asks every cache for its folder, and this one has none."""
 
     def load_overload(self, sig: Any, target_context: Any) -> None:
         """Warn that there is no cache, and return None so that Numba compiles."""
@@ -138,18 +148,26 @@ def _cache_for(function: Callable[..., Any]) -> KernelCache | NoCache:
 
 def _warn_once(message: str) -> None:
     """Give only the first warning about the cache in this process, since a fault usually affects every kernel."""
-    if not _warnings_given:
-        _warnings_given.append(message)
+    if not _warning_was_given.is_set():
+        _warning_was_given.set()
         warn(message)
 
 
 # Compiling.
 
 
-def cached_dispatcher(function: Callable[..., Any], options: dict[str, Any], *, always_inline: bool = False) -> Any:
+def cached_dispatcher(
+    function: Callable[..., Any],
+    options: dict[str, Any],
+    *,
+    always_inline: bool = False,
+    counts_references: bool = True,
+) -> Any:
     """Return what `numba.njit` does with these public `options`, but with our cache and less to compile."""
     if always_inline:
         options = options | {"forceinline": True}
+    if not counts_references:
+        options = options | {"_nrt": False}
     dispatcher = numba.njit(function, no_cfunc_wrapper=True, **options)
     dispatcher._cache = _cache_for(function)
     _treat_constants_as_variables(dispatcher)

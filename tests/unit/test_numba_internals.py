@@ -38,7 +38,12 @@ def relying_on(internal, behaviour):
 # Compiling and caching.
 
 TRIAL_SOURCE = """
+import numpy as np
+
 SHIFT = 1.0
+
+def sum_of_new_array(n):
+    return np.ones(n).sum()
 
 def shifted(x):
     return x + SHIFT
@@ -173,6 +178,20 @@ def test_an_inline_kernel_is_always_inlined(trial):
     with relying_on("the option forceinline", "to make LLVM inline a kernel"):
         assert "alwaysinline" not in llvm_of(numba.njit(trial.shifted)), "every function is so marked"
         assert "alwaysinline" in llvm_of(compiled.inline_kernel(trial.shifted)), "the kernel is not so marked"
+
+
+@pytest.mark.parametrize("borrowing", [compiled.borrowing_kernel, compiled.borrowing_summing_kernel])
+def test_a_borrowing_kernel_counts_no_references_and_can_make_no_array(trial, borrowing):
+    with relying_on("the option _nrt", "to leave out the counting of references, and to refuse to allocate"):
+        values = np.array([4.0, 2.0])
+        counting, divide = numba.njit(trial.divide), borrowing(trial.divide)
+        counting(values.copy())
+        divide(values)
+        assert values.tolist() == [0.25, 0.5]
+        assert "NRT_decref" in counting.inspect_llvm(*counting.signatures), "no kernel counts references"
+        assert "NRT_decref" not in divide.inspect_llvm(*divide.signatures), "it still counts them"
+        with pytest.raises(numba.TypingError):
+            borrowing(trial.sum_of_new_array)(3)
 
 
 def test_compilations_are_noticed_and_loads_are_not(trial, monkeypatch):
@@ -326,6 +345,7 @@ INTERNAL_NAMES = {
     "_cache",
     "_cache_file",
     "_impl",
+    "_nrt",
     "forceinline",
     "get_call_template",
     "literal_value",

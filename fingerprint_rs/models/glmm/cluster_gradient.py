@@ -30,7 +30,7 @@ In loops, c is a cluster's place in the run, and j, b and d number its q effects
 import numpy as np
 
 from ...core import Array
-from ...kernels.compiled import summing_kernel
+from ...kernels.compiled import borrowing_summing_kernel
 from . import rows, runs
 from .rows import CURVE, EFFECTS, SLOPE, W_SLOPE, RowFunctions, W
 from .runs import FIRST, MEAN_SHIFTED_SLOPE, MEAN_SLOPE, Run, Workspace
@@ -44,7 +44,7 @@ _S_ADJOINT = rows.SPARE  # Each row's s_i'a.
 _HALF_VARIANCE = rows.SECOND_SPARE  # Each row's kappa s_i'H^-1 s_i / 2.
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def solve_adjoints(run: Run, space: Workspace, terms: Array) -> None:
     """Write each cluster's a to `solutions`, and each row's e. Correct each term for the last step to the mode.
 
@@ -84,7 +84,7 @@ def solve_adjoints(run: Run, space: Workspace, terms: Array) -> None:
                 work[_E, i] -= adjoint * work[CURVE, i] * work[s + j, i]
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def add_root_gradient(run: Run, weights: Array, modes: Array, space: Workspace, in_root: Array) -> None:
     """Add each cluster's weight times dF/dLambda to the lower triangle of `in_root`, and write `SLOPE_IN_ETA`."""
     members = run.members
@@ -116,7 +116,7 @@ def add_root_gradient(run: Run, weights: Array, modes: Array, space: Workspace, 
             work[SLOPE_IN_ETA, i] = weights[cluster] * (work[MEAN_SLOPE, i] + work[_E, i])
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def further_slopes(
     functions: RowFunctions, nodes: Array, run: Run, weights: Array, modes: Array, space: Workspace, terms: Array
 ) -> int:
@@ -146,7 +146,7 @@ def further_slopes(
     return lines.spare
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def _average_further_slopes(functions: RowFunctions, nodes: Array, run: Run, modes: Array, space: Workspace) -> None:
     """Write each row's <dl/dv> to the spare lines of `FurtherLines`, for a model with one effect and several nodes."""
     members = run.members
@@ -171,7 +171,7 @@ def _average_further_slopes(functions: RowFunctions, nodes: Array, run: Run, mod
                     work[lines.spare + v, i] = node_shares[k, c] * work[lines.of_value + v, i] + so_far
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def _prepare_rows(run: Run, weights: Array, space: Workspace, rest: int, terms: Array) -> None:
     """Write `_CLUSTER_WEIGHT`, `_S_ADJOINT` and `_HALF_VARIANCE`, and add the line `rest` to the clusters' terms."""
     members = run.members

@@ -18,7 +18,7 @@ import math
 import numpy as np
 
 from ...core import Array
-from ...kernels.compiled import summing_kernel
+from ...kernels.compiled import borrowing_summing_kernel
 from ...kernels.numerics import vector_exp, vector_log
 from . import rows, runs
 from .rows import EFFECTS, LEAST, SLOPE, W
@@ -29,7 +29,7 @@ _NODE_VALUE = rows.SPARE
 _NODE_SLOPE = rows.SECOND_SPARE
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def factorise_h(run: Run, space: Workspace) -> None:
     """Write each cluster's Cholesky factor of H, and H^-1. A pivot d that is not positive is replaced by 1 - d."""
     bounds = run.bounds
@@ -58,7 +58,7 @@ def factorise_h(run: Run, space: Workspace) -> None:
                 h_inverses[c, a, b] = solutions[c, b]
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def laplace_terms(run: Run, space: Workspace, terms: Array, has_one_node: bool) -> None:
     """Write Laplace's approximation to each cluster's term, and what the averages over nodes are for one node at m.
 
@@ -85,7 +85,7 @@ def laplace_terms(run: Run, space: Workspace, terms: Array, has_one_node: bool) 
         work[MEAN_SLOPE, i] = work[SLOPE, i]
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def evaluate_nodes(address: int, structure: Structure, run: Run, modes: Array, space: Workspace) -> None:
     """At each node, write every row's l' to `node_slopes`, and every cluster's summand to `node_shares`.
 
@@ -117,7 +117,7 @@ def evaluate_nodes(address: int, structure: Structure, run: Run, modes: Array, s
             summands[k, c] = vector_exp(exponent)
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def sum_nodes(run: Run, node_shares: Array, terms: Array) -> None:
     """Take the log of each cluster's sum over the nodes from its term, and turn its summands into shares."""
     n_nodes = len(node_shares)
@@ -130,7 +130,7 @@ def sum_nodes(run: Run, node_shares: Array, terms: Array) -> None:
             node_shares[k, c] /= total
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def average_over_nodes(nodes: Array, run: Run, modes: Array, space: Workspace) -> None:
     """Write the averages over the nodes that the gradient needs, with the shares p_k as weights.
 

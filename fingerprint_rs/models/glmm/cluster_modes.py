@@ -18,13 +18,13 @@ import math
 import numpy as np
 
 from ...core import Array, tolerances as tol
-from ...kernels.compiled import summing_kernel
+from ...kernels.compiled import borrowing_summing_kernel
 from . import rows, runs
 from .rows import CURVE, EFFECTS, LEAST, SLOPE, VALUE
 from .runs import FIRST, Run, Workspace
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def find_modes(address: int, root: Array, slack: float, run: Run, modes: Array, space: Workspace) -> bool:
     """Move a run's `modes` to the minima of h, by Newton's method with step halving. Tell whether all were found.
 
@@ -67,7 +67,7 @@ def find_modes(address: int, root: Array, slack: float, run: Run, modes: Array, 
     return False
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def _write_s(root: Array, n: int, work: Array) -> None:
     """Write s = Lambda'z for the first n columns of the working array."""
     q = len(root)
@@ -81,7 +81,7 @@ def _write_s(root: Array, n: int, work: Array) -> None:
                 work[s + b, i] += root[a, b] * work[z + a, i]
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def _judge_points(run: Run, modes: Array, space: Workspace) -> bool:
     """Accept each cluster's point if h is defined there and has not clearly risen. Tell whether all were accepted.
 
@@ -118,7 +118,7 @@ def _judge_points(run: Run, modes: Array, space: Workspace) -> bool:
     return are_all_accepted
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def _retreat(attempt: int, run: Run, modes: Array, space: Workspace) -> bool:
     """Take back the last step of each cluster whose point was refused, and make half of it the next step.
 
@@ -153,7 +153,7 @@ def _retreat(attempt: int, run: Run, modes: Array, space: Workspace) -> bool:
     return True
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def _steps_for_one_effect(run: Run, modes: Array, space: Workspace) -> float:
     """Write h', the root of K and Newton's step for each accepted cluster. Return the most that any step promises."""
     members = run.members
@@ -178,7 +178,7 @@ def _steps_for_one_effect(run: Run, modes: Array, space: Workspace) -> float:
     return largest_promise
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def _steps_for_several_effects(run: Run, modes: Array, space: Workspace) -> float:
     """Write h', the factor of K and Newton's step for each accepted cluster. Return the most that any step promises."""
     members = run.members

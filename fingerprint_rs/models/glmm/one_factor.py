@@ -20,7 +20,7 @@ dispersion.
 import numpy as np
 
 from ...core import Array
-from ...kernels.compiled import kernel
+from ...kernels.compiled import borrowing_kernel, kernel
 from . import cluster_gradient, cluster_integrals, cluster_modes, rows, runs
 from .arguments import Batch, Evaluation, Request, Resample, RowData, resample_at, zero_evaluation
 from .cluster_gradient import SLOPE_IN_ETA
@@ -72,7 +72,7 @@ def evaluate(
     return evaluation
 
 
-@kernel
+@borrowing_kernel
 def _gather(data: RowData, z: Array, resample: Resample, run: Run, work: Array) -> None:
     """Fill the working array with a run's rows: their responses, fixed predictors, further inputs and z."""
     sources = run.sources
@@ -91,7 +91,7 @@ def _gather(data: RowData, z: Array, resample: Resample, run: Run, work: Array) 
                 work[EFFECTS + a, first_column + i] = z[a, first_row + i]
 
 
-@kernel
+@borrowing_kernel
 def _add_beta_gradient(x: Array, run: Run, work: Array, gradient: Array) -> None:
     """Add a run's part to the gradient in beta."""
     bounds = run.stretch_bounds
@@ -100,7 +100,7 @@ def _add_beta_gradient(x: Array, run: Run, work: Array, gradient: Array) -> None
         rows.add_slopes(x, stretch, work, SLOPE_IN_ETA, gradient)
 
 
-@kernel
+@borrowing_kernel
 def _add_further_gradient(data: RowData, run: Run, work: Array, line: int, n_further: int, gradient: Array) -> None:
     """Add a run's part to the gradient in the further coefficients. The rows' slopes are in `work` from `line` on."""
     bounds = run.stretch_bounds
@@ -109,7 +109,7 @@ def _add_further_gradient(data: RowData, run: Run, work: Array, line: int, n_fur
         rows.add_input_slopes(data, stretch, work, line, n_further, gradient)
 
 
-@kernel
+@borrowing_kernel
 def _set_next_starts(run: Run, steps: Array, modes: Array, has_modes: bool) -> None:
     """Take the last step to a run's modes, where the next search will start. If this one failed, that starts at 0."""
     for c, cluster in enumerate(run.members):

@@ -26,7 +26,7 @@ import numpy as np
 
 from ...core import Array
 from ...families.base import Family, exponential, trace
-from ...kernels.compiled import kernel, summing_kernel
+from ...kernels.compiled import borrowing_kernel, borrowing_summing_kernel, kernel
 from ...kernels.rowwise import CHUNK, RowObjective, apply, compile_rows, weighted
 from ...kernels.symbolic import derivative, split
 from ...kernels.tracing import Node, Traced
@@ -233,7 +233,7 @@ def allocate(n_rows: int, q: int, functions: RowFunctions) -> tuple[Array, Scrat
     return np.empty((n_lines, n_rows)), Scratch(inputs, outputs)
 
 
-@kernel
+@borrowing_kernel
 def compute(address: int, n: int, work: Array, scratch: Scratch, n_wanted: int, first_line: int) -> None:
     """Call a row function on the first n columns of `work`, at their `ETA` and their further inputs.
 
@@ -255,7 +255,7 @@ def compute(address: int, n: int, work: Array, scratch: Scratch, n_wanted: int, 
                 work[first_line + j, start + i] = outputs[j, i]
 
 
-@kernel
+@borrowing_kernel
 def gather(data: RowData, resample: Resample, stretch: Stretch, work: Array) -> None:
     """Fill in the lines `Y`, `PRIOR`, `LEAST` and `FIXED` of `work`, for a stretch of a resample's rows."""
     x = data.x
@@ -277,7 +277,7 @@ def gather(data: RowData, resample: Resample, stretch: Stretch, work: Array) -> 
             work[FIXED, first + i] += beta[j] * x[j, source + i]
 
 
-@kernel
+@borrowing_kernel
 def gather_inputs(data: RowData, coefficients: Array, stretch: Stretch, work: Array) -> None:
     """Fill in the further inputs, which are the last lines of `work`, for a stretch that `gather` has filled.
 
@@ -308,7 +308,7 @@ def gather_inputs(data: RowData, coefficients: Array, stretch: Stretch, work: Ar
             work[line, first + i] = coefficients[j] * columns[j, source + i] + so_far
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def add_slopes(x: Array, stretch: Stretch, work: Array, line: int, gradient: Array) -> None:
     """Add a stretch's part to the `gradient` in beta, given each row's slope in eta in a `line` of `work`.
 
@@ -324,7 +324,7 @@ def add_slopes(x: Array, stretch: Stretch, work: Array, line: int, gradient: Arr
         gradient[j] += total
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def add_input_slopes(data: RowData, stretch: Stretch, work: Array, line: int, n_further: int, gradient: Array) -> None:
     """Add a stretch's part to the `gradient` in the further coefficients, by the chain rule for `gather_inputs`.
 

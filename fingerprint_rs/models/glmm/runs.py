@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices, Mask
-from ...kernels.compiled import inline_kernel, kernel, summing_kernel
+from ...kernels.compiled import borrowing_summing_kernel, inline_kernel, kernel
 from ...kernels.rowwise import CHUNK
 from . import rows
 from .rows import EFFECTS, ETA, FIXED, RowFunctions, Scratch
@@ -195,7 +195,7 @@ def move_to_node(u: float, first: int, last: int, work: Array) -> None:
         work[ETA, i] = work[FIXED, i] + u * work[s, i]
 
 
-@summing_kernel
+@borrowing_summing_kernel
 def factorise(work: Array, line: int, first: int, last: int, factors: Array, c: int) -> None:
     """Write to `factors[c]` the lower Cholesky factor of I + sum w s s', with each row's w in a `line` of `work`.
 
