@@ -47,6 +47,7 @@ class Reweighted(Model):
         self.problem = inner.case_problem() if problem is None else problem
         self.components = inner.components
         self.takes_fractions = inner.takes_fractions
+        self.draws_a_crossed_factor = inner.draws_a_crossed_factor
         self.caution = inner.caution
         self.case_note = inner.case_note
         self.copies_note = inner.copies_note

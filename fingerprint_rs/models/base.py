@@ -35,6 +35,8 @@ class Model(ABC):
     """If this is true, `data_problem` reads the whole of a new data set, and not only its `covariates`."""
     simulates_anywhere = True
     """If this is true, a model that can simulate does so from any parameters, and not only from its estimate."""
+    draws_a_crossed_factor = False
+    """If this is true, the units are the levels of one grouping factor, with which another factor is crossed."""
     many_units = 200
     """With fewer units than this, resamples tell too little of the tails, so a case interval leans on the model's."""
     caution = ""

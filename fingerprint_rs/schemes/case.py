@@ -217,10 +217,8 @@ def _strata_of_clusters(row_strata: Indices, row_clusters: Indices, cluster_labe
 
 def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Plan Rubin's Bayesian bootstrap. Its weights are from the flat Dirichlet distribution, scaled to a mean of 1."""
-    # Only a model that draws one of its crossed factors has both of these notes. If it draws none, it has no units.
-    draws_a_crossed_factor = bool(model.copies_note and model.case_note)
     has_no_units = bool(model.no_units)
-    if has_no_units or draws_a_crossed_factor:
+    if has_no_units or model.draws_a_crossed_factor:
         raise Unsuited("its factors are crossed, so its likelihood is no sum over units that could be weighted")
     if not model.takes_fractions:
         usual_reason = (

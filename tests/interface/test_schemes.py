@@ -10,6 +10,9 @@ from helpers import clustered, drawn, endpoint_error
 from scipy import stats
 
 import fingerprint_rs as fr
+from fingerprint_rs.models.sample import Sample
+from fingerprint_rs.models.statistic import StatisticModel
+from fingerprint_rs.schemes.case import plan_bayesian
 
 DATA = clustered(30).assign(z=lambda d: stats.gumbel_r.rvs(d.x, random_state=0), side=lambda d: d["g"] % 3)
 FORMULA = "y ~ x + (x | g)"
@@ -72,6 +75,19 @@ def test_bayesian_means_have_the_dirichlet_variance():
     weighted = fr.bootstrap(fr.statistic(np.average, x), 50, scheme="bayesian", rng=1)
     np.testing.assert_allclose(weighted.replicates.iloc[:, 0], boot.counts()[:50] @ x / 12)
     assert stats.kstest(boot.counts()[:, 0] / 12, stats.beta(1, 11).cdf).pvalue > 0.001
+
+
+def test_notes_do_not_make_the_bayesian_scheme_take_factors_to_be_crossed():
+    model = StatisticModel(np.average, Sample(np.arange(5.0), pd.RangeIndex(5)))
+    model.case_note = "Each row was drawn whole."
+    model.copies_note = "The fit has no finite optimum."
+    plan_bayesian(model, 10, np.uint64(1))
+
+
+def test_the_bayesian_scheme_refuses_to_draw_a_crossed_factor():
+    model = fr.lmer("y ~ (1 | g) + (1 | I(x > 0))", DATA, clusters="g")
+    with pytest.raises(ValueError, match="its factors are crossed"):
+        fr.bootstrap(model, scheme="bayesian")
 
 
 def test_strata_keep_their_sizes_and_enter_the_jackknife():

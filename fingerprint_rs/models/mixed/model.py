@@ -129,6 +129,7 @@ class MixedModel(MixedPredictor):
         shared = [self.groupings[number].name for number in self._shared_factors]
         if not shared:
             return
+        self.draws_a_crossed_factor = True
         others = " and ".join(shared)
         self.case_note = f"Only {drawn.name} was resampled, so the intervals leave out the sampling of {others}."
         self.copies_note = (
