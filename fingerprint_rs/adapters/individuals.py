@@ -54,7 +54,7 @@ class Reweighted(Model):
         self.biased = inner.biased
         if sample is None:
             sample = inner.sample
-        super().__init__(inner.title, sample, inner.params, inner.loglik)
+        super().__init__(inner.title, sample, inner.params, inner.loglik if inner.has_likelihood else None)
 
     @property
     def covariance(self) -> Array:  # type: ignore[override]

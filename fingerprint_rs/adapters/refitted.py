@@ -154,7 +154,8 @@ class RefittedModel(Model):
         self.problem = problem
         components = read_components(list(params.index))  # Their names show which parameters are variances.
         self.components = VarianceComponents(components)
-        super().__init__(title, sample, params, loglik)
+        reported_loglik = None if np.isnan(loglik) else loglik  # A package reports NaN for a fit that has none.
+        super().__init__(title, sample, params, reported_loglik)
 
     def assumed_covariance(self) -> Array:
         """Return the covariance of the estimates that the fit's own package reports."""

@@ -106,7 +106,7 @@ class BootstrapJob:
         advice = ""
         has_no_units = bool(self.model.no_units)
         if has_no_units and self.scheme.name not in SIMULATING_SCHEMES:
-            advice = ' Or use scheme="parametric".'
+            advice = 'Or use scheme="parametric".'
 
         with refusing(asked_for, advice), one_blas_thread():
             if self.user_resamples is None:

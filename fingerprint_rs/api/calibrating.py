@@ -149,8 +149,7 @@ class Calibration:
     @property
     def _n_units(self) -> int:
         """How many independent things the fit rests on."""
-        n_units, _ = self.model.evidence
-        return n_units
+        return self.model.n_independent
 
     @property
     def _is_mixed(self) -> bool:

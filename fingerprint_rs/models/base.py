@@ -18,7 +18,7 @@ import pandas as pd
 from ..core import Array, Function, Indices, Mask, limits
 from ..engine.protocol import Likelihood, Problem
 from ..engine.workers import even_blocks
-from ..optimise.objective import unbounded
+from ..optimise.objective import LOWER, unbounded
 from .parameter_names import read_sigmas
 from .sample import ChosenRows, Sample, row_values
 from .scales import VarianceComponents
@@ -60,16 +60,29 @@ class Model(ABC):
     problem: Problem
     """A subclass sets this problem before it calls `__init__`. Its estimate is `params`, except that it holds one of
     the equally good values for each parameter that the data does not identify."""
+    title: str
+    sample: Sample
+    params: pd.Series
+    """These are the estimates by name, as the user sees them."""
+    estimate: Array
+    """These are the estimates as `problem` holds them."""
+    has_likelihood: bool
+    """This is false for a model without a log-likelihood, such as a plain statistic."""
+    loglik: float
+    n_obs: int
+    units: pd.Index
 
-    def __init__(self, title: str, sample: Sample, params: pd.Series, loglik: float) -> None:
+    def __init__(self, title: str, sample: Sample, params: pd.Series, loglik: float | None) -> None:
+        """Record the fit. `loglik` is None for a model that has no likelihood, and users are then shown NaN."""
         if params.index.has_duplicates:
             repeated_names = params.index[params.index.duplicated()]
-            raise ValueError(f"Two parameters are both called {repeated_names[0]!r}.")
+            raise ValueError(f"Two parameters are both called {repeated_names[0]!r}. Rename one of them.")
         limits.require(len(params), limits.STATISTICS, "The number of statistics", "Ask for fewer.")
         self.title = title
         self.sample = sample
         self.params = params
-        self.loglik = float(loglik)
+        self.has_likelihood = loglik is not None
+        self.loglik = np.nan if loglik is None else float(loglik)
         self.n_obs = len(sample.data)
         self.units = sample.units
         self.estimate = self.problem.estimate
@@ -104,21 +117,15 @@ class Model(ABC):
     def bounds(self) -> Array:
         """Give the bounds as (lower, upper) x parameters, as far as they are known for each parameter on its own."""
         bounds = unbounded(len(self.params))
-        lower, _ = bounds  # This is a view.
-        lower[list(self.components.variances)] = 0
+        bounds[LOWER, list(self.components.variances)] = 0
         return bounds
-
-    @property
-    def has_likelihood(self) -> bool:
-        """Tell whether the model has a log-likelihood. A plain statistic has none, and its `loglik` is missing."""
-        return not np.isnan(self.loglik)
 
     def deviances(self, params: Array) -> Array | None:
         """Compute minus twice the data's log-likelihood at each row of `params`, up to a constant.
 
         Give None if the model has no likelihood.
         """
-        if np.isnan(self.loglik) or not isinstance(self.problem, Likelihood):
+        if not self.has_likelihood or not isinstance(self.problem, Likelihood):
             return None
         n_weights = self.n_weights
         deviances = np.empty(len(params))
@@ -151,9 +158,9 @@ class Model(ABC):
         return len(self.units)
 
     @property
-    def evidence(self) -> tuple[int, str]:
-        """Tell how many independent things the fit rests on, and what they are called."""
-        return len(self.units), self.sample.unit_name
+    def n_independent(self) -> int:
+        """Count the independent observations that the fit rests on. For most models, those are the units."""
+        return len(self.units)
 
     @property
     def n_likelihood_params(self) -> int:
@@ -168,7 +175,8 @@ class Model(ABC):
             return np.full((n_params, n_params), np.nan)
         weights = np.ones((1, self.n_weights))
         covariances, _ = self.problem.covariances(weights, self.estimate[None])
-        return covariances[0]
+        (covariance,) = covariances
+        return covariance
 
     def assumed_covariance(self) -> Array:
         """Give the model's `covariance`, or for another package's fit the one that it reports."""
@@ -205,7 +213,9 @@ class Model(ABC):
         `values` is the name of a column, or has a value for each row that was used, or for each that the user gave.
         `argument` is its name in error messages.
         """
-        if self.table is not None and (isinstance(values, str) or len(values) != self.n_obs):
+        if self.table is not None:
             whole_table, is_used = self.table
-            return row_values(whole_table, values, argument)[is_used]
+            names_a_column = isinstance(values, str)
+            if names_a_column or len(values) != self.n_obs:
+                return row_values(whole_table, values, argument)[is_used]
         return row_values(self.sample.data, values, argument)

@@ -21,6 +21,8 @@ Capability = TypeVar("Capability")
 class Unsuited(ValueError):
     """A model cannot do what is asked of it. `reason` completes "... does not suit this model, because"."""
 
+    reason: str
+
     def __init__(self, reason: str) -> None:
         super().__init__(f"That does not suit this model, because {reason}.")
         self.reason = reason
@@ -30,12 +32,15 @@ class Unsuited(ValueError):
 def refusing(what: str, advice: str = "") -> Iterator[None]:
     """Turn any `Unsuited` that is raised inside into a ValueError, which names `what` was asked.
 
-    Any `advice` follows the full stop as it is, so it must start with a space.
+    Any `advice` is a sentence that ends the message.
     """
     try:
         yield
     except Unsuited as error:
-        raise ValueError(f"{what} does not suit this model, because {error.reason}.{advice}") from None
+        message = f"{what} does not suit this model, because {error.reason}."
+        if advice:
+            message += f" {advice}"
+        raise ValueError(message) from None
 
 
 class Scorer(NamedTuple):
@@ -167,12 +172,14 @@ _LACKING: dict[type, str] = {
     HasMean: "its family has no method mean",
     HasSimulation: "it cannot simulate its family, which has no method simulate",
 }
+"""The usual reason why a model lacks each capability."""
 
 
 def why_lacking(model: object, capability: type | str, usual: str) -> str:
     """Give the reason why a model lacks a capability, which is the `usual` one unless the model has its own.
 
-    Another package's fit has its own reasons, in that package's terms, in a mapping called `lacking`.
+    Another package's fit has its own reasons, in that package's terms, in a mapping called `lacking`. A
+    `capability` is a protocol, or the text "fractions" for taking weights that are not whole numbers.
     """
     reasons = getattr(model, "lacking", {})
     return str(reasons.get(capability, usual))

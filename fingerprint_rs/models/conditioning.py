@@ -13,7 +13,13 @@ from scipy.linalg import block_diag
 from ..core import Array, dense, tolerances as tol, warn
 
 _BLOCK_CELLS = 2**22
-"""A design with more entries is worked on in blocks of rows, so that it is never copied whole."""
+"""The most entries in a block of rows. A larger design is worked on in blocks, so that it is never copied whole."""
+_INTERCEPT = 0
+"""The position of a design's intercept, if it has one."""
+_AFTER_INTERCEPT = slice(1, None)
+"""The positions of the other columns of a design that has an intercept."""
+_REGRESSION_PASSES = 2
+"""The number of times that `least_squares` regresses. The second pass removes the rounding error of the first."""
 
 
 @dataclass(frozen=True)
@@ -27,13 +33,14 @@ class Basis:
     to_original: Array
     """An upper triangular matrix, which takes coefficients of the basis to those of the kept columns."""
     kept: list[int]
+    """The positions of the kept columns in the design."""
     means: Array
-    """What is subtracted from each kept column to centre it. It is 0 for an intercept, and for all if there is none."""
+    """The number that is subtracted from each kept column. It is 0 for an intercept, and for all if there is none."""
     transform: Array
     """The matrix that takes the centred columns to the basis."""
 
     def __call__(self, design: Array) -> Array:
-        """Return the basis's columns for a design. It centres first, which keeps the digits of the likes of dates."""
+        """Return the basis's columns for a design. Centring comes first, so that large values keep their digits."""
         keeps_all = len(self.kept) == design.shape[1]
         columns = np.empty((len(design), self.transform.shape[1]))
         for rows in _row_blocks(design):
@@ -49,7 +56,12 @@ class Basis:
 
     def without_intercept(self) -> "Basis":
         """Return the basis without its first column, which must be the intercept. The others stay centred."""
-        return Basis(dense(self.to_original[1:, 1:]), self.kept[1:], self.means[1:], self.transform[1:, 1:])
+        return Basis(
+            to_original=dense(self.to_original[_AFTER_INTERCEPT, _AFTER_INTERCEPT]),
+            kept=self.kept[_AFTER_INTERCEPT],
+            means=self.means[_AFTER_INTERCEPT],
+            transform=self.transform[_AFTER_INTERCEPT, _AFTER_INTERCEPT],
+        )
 
 
 def orthogonalise(design: Array) -> Basis:
@@ -57,10 +69,10 @@ def orthogonalise(design: Array) -> Basis:
     n_rows, n_columns = design.shape
     means = np.zeros(n_columns)
     centring = np.eye(n_columns)  # The design times this is the centred design.
-    has_intercept = n_columns > 0 and (design[:, 0] == 1).all()
+    has_intercept = n_columns > 0 and (design[:, _INTERCEPT] == 1).all()
     if has_intercept:
-        means[1:] = design[:, 1:].mean(axis=0)
-        centring[0] -= means  # Each column loses its mean times the intercept.
+        means[_AFTER_INTERCEPT] = design[:, _AFTER_INTERCEPT].mean(axis=0)
+        centring[_INTERCEPT] -= means  # Each column loses its mean times the intercept.
 
     triangle = _qr_triangle(design, means)
     # A column is collinear if what the earlier ones leave of it is below a small share of its spread, as in lme4, or
@@ -111,8 +123,10 @@ def _qr_triangle(design: Array, means: Array) -> Array:
 def _row_blocks(design: Array) -> list[slice]:
     """Divide a design's rows into blocks of at most `_BLOCK_CELLS` entries. Even an empty design has one block."""
     n_rows, n_columns = design.shape
-    block_size = _BLOCK_CELLS // max(n_columns, 1)
-    return [slice(start, start + block_size) for start in range(0, max(n_rows, 1), block_size)]
+    if design.size == 0:
+        return [slice(0, n_rows)]
+    block_size = _BLOCK_CELLS // n_columns
+    return [slice(start, start + block_size) for start in range(0, n_rows, block_size)]
 
 
 def full_rank_basis(design: Array, names: list[str]) -> tuple[Basis, list[str]]:
@@ -128,7 +142,7 @@ def orthonormal_span(design: Array) -> Array:
     """Return orthonormal columns that span a design, whose own columns must all be of about the same size."""
     triangle = _qr_triangle(design, means=np.zeros(design.shape[1]))
     _, singular_values, directions = np.linalg.svd(triangle, full_matrices=False)
-    largest = singular_values[0]
+    largest = singular_values.max()
     is_present = singular_values > tol.CANCELLED * largest
     return design @ (directions[is_present].T / singular_values[is_present])
 
@@ -147,7 +161,7 @@ def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
     """
     coefficients = np.zeros(columns.shape[1])
     residuals = y
-    for _ in range(2):
+    for _ in range(_REGRESSION_PASSES):
         step = residuals @ columns / len(y)
         coefficients = coefficients + step
         residuals = residuals - columns @ step
@@ -155,5 +169,7 @@ def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
-    """Return the matrix with these blocks along its diagonal. With no blocks it is 0 x 0, and not SciPy's 1 x 0."""
-    return dense(block_diag(np.empty((0, 0)), *blocks))
+    """Return the matrix with these blocks along its diagonal."""
+    if not blocks:
+        return np.empty((0, 0))  # SciPy would give a matrix of 1 x 0.
+    return dense(block_diag(*blocks))

@@ -16,6 +16,7 @@ from ..core import Array, Transform
 from ..formula.frame import as_frame
 
 _PREDICT_WAS_CALLED: ContextVar[bool] = ContextVar("predicted", default=False)
+"""This is true if a fitted model's `predict` has been called since the trial of `derived` began."""
 
 
 class Curve:
@@ -24,10 +25,13 @@ class Curve:
     Attributes
     ----------
     points : DataFrame
-        What each value is for, by the value's name.
+        The point at which each value is taken, in a row that has the value's name.
     estimate : Series
         The values under the fitted model.
     """
+
+    points: pd.DataFrame
+    estimate: pd.Series
 
     def __init__(
         self, points: pd.DataFrame, values: Transform, params: pd.Series, fixed: Mapping[str, Any] | None = None
@@ -39,7 +43,7 @@ class Curve:
         """
         if points.index.has_duplicates:
             repeated_names = points.index[points.index.duplicated()]
-            raise ValueError(f"{repeated_names[0]} is asked for twice.")
+            raise ValueError(f"{repeated_names[0]} is asked for twice. Give each point once.")
         self.points = points
         self._values = values
         self._param_names = list(params.index)

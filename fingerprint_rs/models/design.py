@@ -102,7 +102,7 @@ class Predictors:
     index: pd.Index
     """The labels of all the table's rows."""
     rows: Mask
-    """Which of those are complete."""
+    """The mask of the table's complete rows."""
     fixed: Array
     """The main formula's matrix of fixed effects."""
     fixed_names: list[str]
@@ -118,7 +118,15 @@ class Predictors:
         fixed, fixed_names = frame.matrix(formulas.main.fixed)
         others = tuple(NamedMatrix.of(formula.fixed, frame) for formula in formulas.further)
         offset = frame.offset(formulas.main.fixed)
-        return cls(frame.evaluate.data.index, frame.rows, fixed, fixed_names, offset, groupings, others)
+        return cls(
+            index=frame.evaluate.data.index,
+            rows=frame.rows,
+            fixed=fixed,
+            fixed_names=fixed_names,
+            offset=offset,
+            groupings=groupings,
+            others=others,
+        )
 
     @property
     def matrices(self) -> list[NamedMatrix]:
@@ -140,12 +148,15 @@ class Predictors:
     @cached_property
     def outermost(self) -> Grouping | None:
         """Give the factor in which all the others are nested, if there is one."""
-        return self.outer[0] if len(self.outer) == 1 else None
+        if len(self.outer) != 1:
+            return None
+        (only_factor,) = self.outer
+        return only_factor
 
     @cached_property
     def outer(self) -> list[Grouping]:
         """List the factors that are nested in no other. Of two that group the rows alike, only the later one counts."""
-        most_levels_first = sorted(self.groupings, key=lambda grouping: -len(grouping.labels))
+        most_levels_first = sorted(self.groupings, key=lambda grouping: len(grouping.labels), reverse=True)
         outer = []
         for place, grouping in enumerate(most_levels_first):
             coarser = most_levels_first[place + 1 :]
@@ -159,13 +170,13 @@ class Design:
     """All that a model is fitted to, and the units in which that is resampled."""
 
     data: pd.DataFrame
-    """The complete rows."""
+    """The complete rows of the user's table."""
     response: Response
     predictors: Predictors
     formulas: Formulas | None = None
-    """What the predictors were made from. It is None if they were given as matrices."""
+    """The formulas that the predictors were made from, or None if the predictors were given as matrices."""
     table: pd.DataFrame | None = None
-    """What the user gave, with every column and row."""
+    """The table that the user gave, with every column and row."""
     covariates: tuple[str, ...] = ()
     """The columns that the predictors read for their values, and not only as the labels of groups."""
     clusters: pd.Series | None = None
@@ -186,7 +197,7 @@ class Design:
         """Return the grouping factor that an argument `clusters=` names."""
         groupings = {grouping.name: grouping for grouping in self.predictors.groupings}
         if not groupings:
-            raise ValueError("clusters must name a grouping factor, and this model has none.")
+            raise ValueError("clusters must name a grouping factor, and this model has none. Leave clusters out.")
         if not isinstance(name, str):
             raise TypeError(f"clusters must be the name of a grouping factor: {', '.join(groupings)}.")
         if name not in groupings:
@@ -234,7 +245,7 @@ class Design:
         """Make the predictors of the argument `at=`, in which every row must be complete."""
         new = self.recode(table)
         if not new.rows.all():
-            raise ValueError("at has missing values.")
+            raise ValueError("at has missing values. Give every covariate a value in each row.")
         return new
 
     def trials_in(self, table: pd.DataFrame) -> Array | None:
@@ -280,7 +291,7 @@ class Design:
         fixed = self.formulas.main.fixed
         frame = _frame_of_every_row(self.data, self.formulas.coding)
         terms = []
-        start = 1 if fixed.intercept else 0
+        start = 1 if fixed.intercept else 0  # An intercept takes the first column.
         for variables, width in zip(fixed.terms, frame.widths(fixed), strict=True):
             label = ":".join(deparse(variable) for variable in variables)
             columns = list(range(start, start + width))
@@ -298,7 +309,7 @@ class Design:
         main = read_formula(text)
         if main.response is not None and deparse(main.response) != self.response.name:
             raise ValueError(f"The formula {text!r} must have the model's response, {self.response.name}.")
-        if self.response.levels:  # The response is ordered.
+        if self.response.is_ordered:
             main = with_intercept(main)
         formulas = Formulas(main)
         table = self.data if self.table is None else self.table[self.predictors.rows]
@@ -324,7 +335,9 @@ def _groupings(formula: Formula, frame: ModelFrame) -> list[Grouping]:
         terms = [NamedMatrix.of(term.effects, frame) for term in formula.random if term.group_name == name]
         codes, labels = frame.groups(variables)
         column = None
-        if len(variables) == 1 and isinstance(variables[0], Name):
-            column = variables[0].text
+        if len(variables) == 1:
+            (variable,) = variables
+            if isinstance(variable, Name):
+                column = variable.text
         groupings.append(Grouping(name, codes, labels, terms, column))
     return groupings

@@ -6,7 +6,7 @@ the first, and the others are *further* parameters, such as a dispersion. A *cel
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,13 @@ from .response import Response, prior_weights
 from .sample import labelled_rows, row_values
 
 
+class LabelledDesign(NamedTuple):
+    """A design, with the text by which the model's summary shows its formulas."""
+
+    label: str
+    design: Design
+
+
 def mixed_design(text: str, data: Any, weights: Any = None, family: Family | None = None) -> Design:
     """Make the design of one formula with random effects. Without a `family`, the model is a linear one."""
     formulas = read_mixed_formula(text)
@@ -29,23 +36,23 @@ def mixed_design(text: str, data: Any, weights: Any = None, family: Family | Non
 
 def generalised_design(
     family: Family, text: str, further_texts: dict[str, str | None], data: Any, weights: Any, clusters: Any
-) -> tuple[str, Design]:
-    """Return a label that shows the formulas, and the design, for a model that may or may not have random effects.
+) -> LabelledDesign:
+    """Make the design of a model that may or may not have random effects.
 
     `further_texts` has any formulas of the further parameters, by name. With random effects, `clusters` names the
     grouping factor to draw. Without them, it gives each row's cluster.
     """
     label, formulas = read_generalised_formulas(family, text, further_texts)
     if not formulas.main.random:
-        return label, _design(formulas, data, family, weights, clusters)
+        return LabelledDesign(label, _design(formulas, data, family, weights, clusters))
     design = _design(formulas, data, family, weights, clusters=None)
-    return label, design.drawing(clusters)
+    return LabelledDesign(label, design.drawing(clusters))
 
 
-def rows_design(family: Family, texts: list[str], data: Any, clusters: Any, weights: Any = None) -> tuple[str, Design]:
-    """Return a label that shows the formulas, and the design, for independent rows. Each parameter has a formula."""
+def rows_design(family: Family, texts: list[str], data: Any, clusters: Any, weights: Any = None) -> LabelledDesign:
+    """Make the design of a model of independent rows. `texts` has a formula for each of the family's parameters."""
     label, formulas = read_rows_formulas(family, texts)
-    return label, _design(formulas, data, family, weights, clusters)
+    return LabelledDesign(label, _design(formulas, data, family, weights, clusters))
 
 
 def constant_design(values: Array, name: str, n_parameters: int, labels: pd.Series | None = None) -> Design:
@@ -53,7 +60,7 @@ def constant_design(values: Array, name: str, n_parameters: int, labels: pd.Seri
     table = pd.DataFrame({name: values})
     rows = ~np.isnan(values) & labelled_rows(table, labels)
     if not rows.any():
-        raise ValueError(f"The data has no complete rows of {name}.")
+        raise ValueError(f"The data has no complete rows of {name}. Check it for missing values.")
     n_rows = int(rows.sum())
     response = Response(values[rows], name, table.index[rows], weights=np.ones(n_rows))
     intercept = np.ones((n_rows, 1))
@@ -101,10 +108,10 @@ def _check_size(predictors: Predictors, bytes_per_cell: int) -> None:
     """Refuse a model whose matrices, and whose cross-products for each outermost cluster, would be too large."""
     advice = "Use fewer fixed effects."
     n_clusters = 0 if predictors.outermost is None else len(predictors.outermost.labels)
-    n_crossed_columns = len(predictors.fixed_names) + 1  # The response is one of them.
-    cluster_cells = n_clusters * n_crossed_columns**2
+    n_columns_with_response = len(predictors.fixed_names) + 1
+    cluster_cells = n_clusters * n_columns_with_response**2
     limits.require(cluster_cells, limits.CELLS, "Clusters x squared fixed effects", advice)
 
-    matrix_cells = sum(each.matrix.size for each in predictors.matrices)
+    matrix_cells = sum(named.matrix.size for named in predictors.matrices)
     needed_bytes = bytes_per_cell * matrix_cells + CLUSTER_CELL * cluster_cells
     require_memory(needed_bytes, "The megabytes of memory for this model", advice)

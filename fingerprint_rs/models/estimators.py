@@ -21,17 +21,18 @@ from .capabilities import Unsuited
 from .stand_ins import HoldsStandIns
 
 Simulate = Callable[[Array, Indices], Array]
-"""It takes rows of true parameters and a resample's number for each, and returns the batch that they simulate."""
+"""A function from rows of true parameters, and a resample's number for each, to the batch that they simulate."""
 Outcomes = Callable[[Indices, Array], Record]
 """A function that belongs to a list of resamples. It takes places in that list and a truth for each place, and returns
 what their simulations give, such as `Estimates`."""
 
-# The estimates' spread is measured on simulations from the fit: a fixed number, and more for each parameter.
 _SIMULATIONS_AT_THE_FIT = 60
+"""The basic number of simulations from the fit, on which the spread of the estimates is measured."""
 _SIMULATIONS_PER_PARAMETER = 10
+"""The number of simulations from the fit that each parameter adds to the basic number."""
 
 _LONGEST_TRUSTED_STEP = 2.5
-"""In standard errors. A Newton step from the fit stands for a refit only if it is shorter than this."""
+"""A Newton step from the fit stands for a refit only if it is shorter than this many standard errors."""
 
 
 @runtime_checkable
@@ -56,10 +57,11 @@ class Simulations:
     """A source of data sets at any truth. Each resample has the same random numbers whatever the truth is."""
 
     batch: Simulate
+    """The function that simulates some resamples, each from its own truth."""
     width: int
     """The length of a batch's rows."""
     uniforms: Callable[[Indices, int], Array]
-    """It takes the numbers of some resamples and a count, and returns that many uniform numbers for each resample."""
+    """The function from some resamples' numbers and a count to that many uniform numbers for each resample."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Estimates:
     coordinates: Array
     """The estimates, in their `Estimator`'s coordinates. A row is NaN if the data set tells nothing."""
     evaluations: Indices
-    """How many calls of the objective each took."""
+    """The number of calls of the objective that each estimate took."""
 
 
 @dataclass(frozen=True)
@@ -81,21 +83,21 @@ class Estimator:
     """
 
     of: Callable[[Indices], Outcomes[Estimates]]
-    """It takes the numbers of some resamples, and returns the function that gives their estimates at any truths. It may
-    do some work once for all the truths that will be tried."""
+    """This function takes the numbers of some resamples, and returns the function that gives their estimates at any
+    truths. It may do some work once for all the truths that will be tried."""
     estimate: Array
     """The coordinates of the original fit."""
     from_the_fit: Estimates
     """The estimates of the simulations that `at_the_fit` makes, which show how widely estimates spread."""
     nearest: Callable[[Array], tuple[Array, Array]]
-    """It takes rows of coordinates, and returns the nearest coordinates that the model allows and their parameters. The
+    """This function takes rows of coordinates, and returns the nearest that the model allows and their parameters. The
     parameters are NaN where that nearest point is unknown."""
     cost: Cost
-    """What one simulation and its estimate cost."""
+    """The cost of one simulation and its estimate."""
     width: int
-    """About how many numbers one simulation holds."""
+    """The rough count of the numbers that one simulation holds."""
     coordinates: Transform | None
-    """It takes rows of parameters to their coordinates. It is given only if the data sets are simulated as the
+    """The function from rows of parameters to their coordinates. It is None unless the data sets are simulated as the
     parametric bootstrap's are, so that the bootstrap's replicates tell their estimates at the fit."""
 
 
@@ -121,7 +123,8 @@ def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
     """
     estimate = problem.estimate
     # A problem's margins tell how far some parameters are inside each of its bounds.
-    if not np.isfinite(estimate).all() or (problem.margins(estimate[None]) <= 0).any():
+    is_inside_bounds = np.isfinite(estimate).all() and not (problem.margins(estimate[None]) <= 0).any()
+    if not is_inside_bounds:
         raise Unsuited("the fit is on a bound")
 
     n_coordinates = len(estimate)
@@ -156,8 +159,8 @@ class _Refits:
     n_coordinates: int
     """The coordinates are the first so many parameters. Any other keeps its value at the fit."""
     newton_step: Fingerprinter | None
-    """If given, it takes one Newton step from the fit for each data set of a batch. Its `guess` is where that ends, and
-    its first `features` are the step in standard errors."""
+    """The fingerprinter, if any, that takes one Newton step from the fit for each data set of a batch. Its `guess` is
+    where the step ends, and its first `features` are the step in standard errors."""
 
     def outcomes_of(self, numbers: Indices) -> Outcomes[Estimates]:
         """Make the function that gives the estimates of the resamples with these numbers, at any truths."""

@@ -20,7 +20,7 @@ class HasPeaks(Protocol):
     """A model in which only some rows count: the peaks over a threshold."""
 
     peaks: Mask
-    """Which rows those are."""
+    """The mask of the rows that are peaks."""
 
 
 class Observed(NamedTuple):
@@ -38,9 +38,9 @@ class DescribesExtremes(Protocol):
     design: Design
     estimate: Array
     observed_name: str
-    """What a plot calls the values that were fitted."""
+    """The name that a plot gives to the values that were fitted."""
     reduced_name: str
-    """What a plot calls the distribution of their reduced variates."""
+    """The name that a plot gives to the distribution of the reduced variates."""
 
     @property
     def is_stationary(self) -> bool:

@@ -25,7 +25,7 @@ class Term:
     label: str
     variables: frozenset[object]
     columns: list[int]
-    """The positions of its columns in x."""
+    """The positions of the term's columns in x."""
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,12 @@ class _Affixes(NamedTuple):
     suffix: str
 
     def around(self, column_name: str) -> str:
+        """Return the name of the coefficient of the column with this name."""
         return self.prefix + column_name + self.suffix
 
     @property
     def are_of_an_outcome(self) -> bool:
-        """Tell whether they are of the form "outcome:x" or "x|outcome", as in a multinomial model.
+        """Tell whether the affixes are of the form "outcome:x" or "x|outcome", as in a multinomial model.
 
         Such names come from another package's fit, which tells nothing else about its coefficients.
         """
@@ -70,7 +71,7 @@ class FixedTerms:
     names: list[str]
     """The names of the columns of x."""
     terms: list[Term]
-    """The intercept is not among them."""
+    """The formula's terms, other than the intercept."""
     centred: Array | None
     """The matrix x as it would be with contrasts that sum to 0 over each factor's levels, if that is known."""
     weights: Array
@@ -205,7 +206,8 @@ class FixedTerms:
         basis = orthogonalise(regressor_columns)
         root_weights = np.sqrt(self.weights)[:, None]
         weighted_regressors = root_weights * basis(regressor_columns)
-        slopes, *_ = np.linalg.lstsq(weighted_regressors, root_weights * target_columns, rcond=None)
+        weighted_targets = root_weights * target_columns
+        slopes, _squares, _rank, _singular_values = np.linalg.lstsq(weighted_regressors, weighted_targets, rcond=None)
         fitted = regressors[:, basis.kept] @ basis.to_original @ slopes
         return np.asarray(targets - fitted)
 

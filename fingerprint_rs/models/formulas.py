@@ -7,6 +7,7 @@ text by which its summary shows the formulas. Messages call a parameter by its `
 """
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from ..families.base import Family
 from ..formula.frame import Coding
@@ -14,10 +15,18 @@ from ..formula.syntax import Expression, column_names
 from ..formula.terms import Formula, read_formula
 from .parameter_names import constant_name
 
+_MAIN = 0
+"""The position of the main formula's parameter among a family's parameters."""
+_FURTHER = slice(1, None)
+"""The positions of the further parameters among a family's parameters."""
 _MIXED_EXAMPLE = "'y ~ x + (1 | group)'"
+"""The formula that an error suggests for a model that may have random effects."""
 _ROWS_EXAMPLE = "'y ~ x', or 'y ~ 1'"
+"""The formulas that an error suggests for a model of independent rows."""
 _CONSTANT = "~1"
+"""The formula of a parameter that is the same in every row."""
 _ZERO_INFLATION = "zi"
+"""The name of a family's parameter for extra zeros."""
 
 
 @dataclass(frozen=True)
@@ -26,9 +35,9 @@ class Formulas:
 
     main: Formula
     further: list[Formula] = field(default_factory=list)
-    """They are in the order of the family's parameters."""
+    """The formulas of the further parameters, in the family's order."""
     coding: Coding = field(default_factory=Coding)
-    """What the original data fixed, such as the factors' levels. It is filled in when the matrices are first made."""
+    """The record of what the original data fixed, such as the factors' levels. Making the first matrices fills it."""
 
     @property
     def variables(self) -> list[Expression]:
@@ -53,6 +62,13 @@ class Formulas:
         return list(dict.fromkeys(names))
 
 
+class LabelledFormulas(NamedTuple):
+    """A model's formulas, with the text by which its summary shows them."""
+
+    label: str
+    formulas: Formulas
+
+
 def read_mixed_formula(text: str) -> Formulas:
     """Read the only formula of a model that must have random effects."""
     main = _read_main(text, _MIXED_EXAMPLE)
@@ -61,7 +77,7 @@ def read_mixed_formula(text: str) -> Formulas:
     return Formulas(main)
 
 
-def read_generalised_formulas(family: Family, text: str, further_texts: dict[str, str | None]) -> tuple[str, Formulas]:
+def read_generalised_formulas(family: Family, text: str, further_texts: dict[str, str | None]) -> LabelledFormulas:
     """Return the label and the formulas of a model that may or may not have random effects.
 
     `further_texts` has formulas by the names of the family's parameters. A parameter that has none is constant.
@@ -69,38 +85,39 @@ def read_generalised_formulas(family: Family, text: str, further_texts: dict[str
     main = _read_main(text, _MIXED_EXAMPLE)
     label = text.strip()
     if family.ordered:  # Its further parameters are the thresholds, which take no formula.
-        return label, Formulas(with_intercept(main))
+        return LabelledFormulas(label, Formulas(with_intercept(main)))
 
-    _, *further_parameters = family.parameters
     further = []
-    for parameter in further_parameters:
+    for parameter in family.parameters[_FURTHER]:
         name = constant_name(parameter)
         further_text = further_texts.get(parameter)
-        formula = _read_further(name, _CONSTANT if further_text is None else further_text)
+        if further_text is None:
+            further.append(_read_further(name, _CONSTANT))
+            continue
+        formula = _read_further(name, further_text)
         further.append(formula)
         # Even a constant zero-inflation is shown, since the family has none unless it is asked for.
-        if further_text is not None and (formula.fixed.terms or name == _ZERO_INFLATION):
+        if formula.fixed.terms or name == _ZERO_INFLATION:
             label += f", {name} {further_text.strip()}"
-    return label, Formulas(main, further)
+    return LabelledFormulas(label, Formulas(main, further))
 
 
-def read_rows_formulas(family: Family, texts: list[str]) -> tuple[str, Formulas]:
+def read_rows_formulas(family: Family, texts: list[str]) -> LabelledFormulas:
     """Return the label and the formulas of a model of independent rows, from a text for each parameter."""
-    main_text, *further_texts = texts
-    main_parameter, *further_parameters = family.parameters
+    main_text = texts[_MAIN]
     main = _read_main(main_text, _ROWS_EXAMPLE)
     if main.random:
         raise ValueError("This model has no random effects. To resample whole groups, give clusters='column'.")
-    _require_terms(main, constant_name(main_parameter))
+    _require_terms(main, constant_name(family.parameters[_MAIN]))
 
     label = main_text.strip()
     further = []
-    for parameter, text in zip(further_parameters, further_texts, strict=True):
+    for parameter, text in zip(family.parameters[_FURTHER], texts[_FURTHER], strict=True):
         formula = _read_further(constant_name(parameter), text)
         further.append(formula)
         if formula.fixed.terms:
             label += f", {parameter.replace('_', ' ')} {text.strip()}"
-    return label, Formulas(main, further)
+    return LabelledFormulas(label, Formulas(main, further))
 
 
 def with_intercept(formula: Formula) -> Formula:
@@ -122,7 +139,7 @@ def _read_further(name: str, text: str) -> Formula:
     if formula.response is not None or formula.fixed.offsets:
         raise ValueError(f"The formula for the {name} must be one-sided and have no offset, as in '~ x'.")
     if formula.random:
-        raise ValueError(f"The formula for the {name} can have fixed effects only.")
+        raise ValueError(f"The formula for the {name} can have fixed effects only. Remove its random effects.")
     _require_terms(formula, name)
     return formula
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..core import Array, tolerances as tol
 
 UNMOVED = 1e-8
-"""A row or a matrix that a direction moves by this share of its size is left alone, but for rounding."""
+"""A row or a matrix that a direction moves by at most this share of its size is left alone, but for rounding."""
 
 _LEAST_PULL = tol.RANK / 100
 """A coefficient whose pull is no longer than this is not moved by the free directions."""
@@ -20,8 +20,10 @@ _LEAST_PULL = tol.RANK / 100
 def null_space(x: Array) -> Array:
     """Return orthonormal columns that span the directions d in which `x @ d` is 0. If x has no rows, all are such."""
     n_rows, n_columns = x.shape
+    if n_rows == 0:
+        return np.eye(n_columns, order="F")
     # The triangle of the QR decomposition has the same null space as x, and few rows.
-    triangle = np.linalg.qr(x, mode="r") if n_rows else np.zeros((1, n_columns))
+    triangle = np.linalg.qr(x, mode="r")
     _, singular_values, directions = np.linalg.svd(triangle)
     largest = singular_values.max(initial=0)
     rank = np.count_nonzero(singular_values > UNMOVED * largest)

@@ -10,11 +10,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 SIGMA = "sigma"
-"""The standard deviation of the residuals."""
+"""The name of the residuals' standard deviation."""
 
 _LOG_PREFIX = "log_"
-_SHORT_PREDICTORS = {"log_dispersion": "disp"}  # As glmmTMB has it.
+"""The start of the name of a further predictor that is a logarithm."""
+_SHORT_PREDICTORS = {"log_dispersion": "disp"}
+"""The short names that some predictors have in the names of their coefficients, as in glmmTMB."""
 _VARIANCE = re.compile(r"var_(?P<effect>.+)\|(?P<group>.+)")
+"""The pattern of a variance's name, such as `var_x|g`."""
 
 
 @dataclass(frozen=True)
@@ -28,18 +31,19 @@ class Component:
 
     @property
     def is_variance(self) -> bool:
+        """Tell whether the component is a variance, and not a covariance."""
         return self.row_effect == self.column_effect
 
     @property
     def name(self) -> str:
-        """Give its name as a variance or a covariance, such as `var_x|g`."""
+        """Give the component's name as a variance or a covariance, such as `var_x|g`."""
         if self.is_variance:
             return f"var_{self.row_effect}|{self.group}"
         return f"cov_{self.row_effect}.{self.column_effect}|{self.group}"
 
     @property
     def sd_name(self) -> str:
-        """Give its name as a standard deviation or a correlation, such as `sd_x|g`."""
+        """Give the component's name as a standard deviation or a correlation, such as `sd_x|g`."""
         if self.is_variance:
             return f"sd_{self.row_effect}|{self.group}"
         return f"cor_{self.row_effect}.{self.column_effect}|{self.group}"

@@ -39,7 +39,7 @@ class PlansStudies(Protocol):
 
     @property
     def has_second_modes(self) -> bool:
-        """Tell whether its fit met several local optima, so that every refit would be searched for them."""
+        """Tell whether the model's fit met several local optima, so that every refit would be searched for them."""
 
     @property
     def has_dear_covariances(self) -> bool:

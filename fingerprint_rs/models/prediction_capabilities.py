@@ -16,8 +16,8 @@ from .response import Response
 from .simulation import Effects
 
 Normals = Callable[[Indices, Indices], Array]
-"""It takes the numbers of some draws and some positions, and returns a standard normal number for each draw at each
-position. That number does not depend on what else is asked for."""
+"""A function that takes the numbers of some draws and some positions, and returns a standard normal number for each
+draw at each position. That number does not depend on what else is asked for."""
 
 
 @runtime_checkable

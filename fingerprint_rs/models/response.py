@@ -27,9 +27,10 @@ _WHOLE_SUCCESSES = 1e-3
 """A share times its weight counts as a whole number of successes if it is this near to one, as in R."""
 _SUCCESS_DECIMALS = 8
 """Successes that are worked out from shares are rounded to this many decimals, which removes the rounding error."""
-# An error message shows at most so many levels: in its example of an order, and in its list of a factor's.
 _LEVELS_IN_AN_EXAMPLE = 3
+"""The most levels that an error shows in its example of how to give an order."""
 _LEVELS_IN_A_LIST = 5
+"""The most levels that an error lists for a factor that should have two."""
 
 
 def prior_weights(data: pd.DataFrame, weights: Any) -> Array:
@@ -39,7 +40,7 @@ def prior_weights(data: pd.DataFrame, weights: Any) -> Array:
         return np.ones(len(data))
     values = values.infer_objects()
     if not pd.api.types.is_numeric_dtype(values):
-        raise ValueError("weights must be numbers.")
+        raise ValueError("weights must be numbers. Convert them, or name a numeric column.")
     return np.asarray(values.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
@@ -83,6 +84,11 @@ class Response:
         return cls(_shares_in_one_column(frame, variable), name, frame.index, weights)
 
     @property
+    def is_ordered(self) -> bool:
+        """Tell whether the response is one of some ordered categories."""
+        return len(self.levels) > 0
+
+    @property
     def counted_trials(self) -> Array:
         """Give each row's number of trials. As in R, the weights give it if the response itself does not."""
         return self.weights if self.trials is None else self.trials
@@ -99,7 +105,7 @@ class Response:
     @property
     def observed(self) -> Array:
         """Give the values on the scale of predictions, on which an ordered category is its score."""
-        if self.levels:
+        if self.is_ordered:
             return self.scores[self.values.astype(np.intp)]
         return self.values
 
@@ -112,7 +118,7 @@ class Response:
             warn(f"{self.name} times the weights is not a whole number of successes. Give the trials as weights.")
         counted_values = self.values[self.weights > 0]
         if np.ptp(counted_values) == 0:
-            raise ValueError(f"The response {self.name} is constant.")
+            raise ValueError(f"The response {self.name} is constant. Check the data, and which rows were dropped.")
         has_dispersion = "log_dispersion" in family.parameters
         if has_dispersion and family.has_trials and self.counted_trials.max() <= 1:
             raise ValueError(
@@ -154,7 +160,7 @@ class Response:
         holds_successes = family.has_trials and not holds_outcomes
         for number, resample in enumerate(table, start=1):
             rule_start = f"In responses, resample {number} of {len(table)} must"
-            if self.levels:
+            if self.is_ordered:
                 resample[:] = self._positions_of_scores(resample, rule_start)
             if holds_successes:
                 resample[:] = self._shares_of_successes(resample, rule_start)
@@ -183,7 +189,7 @@ class Response:
         may_be_fractional = trials != np.round(trials)
         is_possible = is_in_range & (are_counts(successes) | may_be_fractional)
         require_rows(is_possible, f"{rule_start} count successes in the trials", successes, self.index)
-        return successes / np.where(trials > 0, trials, 1)  # No trials give a share of 0.
+        return _shares(successes, trials)
 
     def constant(self, family: Family) -> float:
         """Return the part of the log-likelihood that the family's `loglik` leaves out, as no parameter affects it."""
@@ -225,7 +231,9 @@ def _ordered_categories(frame: ModelFrame, response: Expression) -> pd.Categoric
     has_no_level = factor.isna()
     if has_no_level.any():
         first_without_level = frame.index[has_no_level.argmax()]
-        raise ValueError(f"The response {name} is not one of its levels in row {first_without_level}.")
+        raise ValueError(
+            f"The response {name} is not one of its levels in row {first_without_level}. List every level that occurs."
+        )
     return factor.remove_unused_categories()
 
 
@@ -238,7 +246,7 @@ def _is_column_of_text(frame: ModelFrame, variable: Expression) -> bool:
 
 
 def _shares_and_trials(frame: ModelFrame, response: Call) -> tuple[Array, Array]:
-    """Read cbind(successes, failures) as each row's share of successes and its trials. No trials give a share of 0."""
+    """Read cbind(successes, failures) as each row's share of successes and its number of trials."""
     if len(response.args) != 2:
         raise ValueError(f"{deparse(response)} must have two columns: cbind(successes, failures).")
     columns = [frame.numeric(argument, "response") for argument in response.args]
@@ -246,7 +254,14 @@ def _shares_and_trials(frame: ModelFrame, response: Call) -> tuple[Array, Array]
         require_rows(are_counts(counts), f"{deparse(argument)} must hold counts", counts, frame.index)
     successes, failures = columns
     trials = successes + failures
-    return successes / np.maximum(trials, 1), trials
+    return _shares(successes, trials), trials
+
+
+def _shares(successes: Array, trials: Array) -> Array:
+    """Divide each row's successes by its trials. A row with no trials has a share of 0."""
+    shares = np.zeros(len(successes))
+    np.divide(successes, trials, out=shares, where=trials > 0)
+    return shares
 
 
 def _shares_in_one_column(frame: ModelFrame, response: Expression) -> Array:
@@ -257,5 +272,8 @@ def _shares_in_one_column(frame: ModelFrame, response: Expression) -> Array:
     factor = value[frame.rows].remove_unused_categories()
     if len(factor.categories) != 2:
         shown = ", ".join(repr(level) for level in factor.categories[:_LEVELS_IN_A_LIST])
-        raise ValueError(f"The response {deparse(response)} must have two levels, but it has: {shown}.")
+        raise ValueError(
+            f"The response {deparse(response)} must have two levels, but it has: {shown}. Recode it as success or "
+            "failure."
+        )
     return factor.codes.astype(np.float64)

@@ -18,7 +18,7 @@ from ..formula.frame import from_polars
 from ..formula.variables import column
 
 ChosenRows = Callable[[Any], tuple[Indices, Indices]]
-"""It takes one resample, in its scheme's own form. It returns the sample's rows that are in it, and each one's copy."""
+"""A function from one resample, in its scheme's own form, to the sample's rows that are in it and each row's copy."""
 
 
 def as_rows(data: Any) -> Any:
@@ -67,7 +67,9 @@ def row_values(data: Any, values: Any, argument: str) -> Any:
         return None
     if np.ndim(values) == 0:
         if not isinstance(data, pd.DataFrame):
-            raise ValueError(f"{argument}={values!r} names a column, but the data is not a data frame.")
+            raise ValueError(
+                f"{argument}={values!r} names a column, but the data is not a data frame. Give a value for each row."
+            )
         return column(data, values)
     if np.shape(values) != (len(data),):
         raise ValueError(f"{argument} must be a column's name, or one value for each of the {len(data):,} rows.")
@@ -93,7 +95,7 @@ class Sample:
     cluster_column: Any = None
     """The name of the column of `data` that labels the clusters, if a resample must have it renumbered."""
     n_dropped: int = 0
-    """How many of the user's rows were incomplete."""
+    """The number of the user's rows that were incomplete."""
 
     def __post_init__(self) -> None:
         if len(self.units) < 2:
@@ -111,7 +113,7 @@ class Sample:
             units = pd.Index(np.flatnonzero(rows)) if isinstance(data, np.ndarray) else kept.index
             return cls(kept, units, n_dropped=n_dropped)
         codes, distinct_labels = pd.factorize(labels[rows])
-        is_a_column = labels.name in getattr(data, "columns", ())
+        is_a_column = hasattr(data, "columns") and labels.name in data.columns
         cluster_column = labels.name if is_a_column else None
         units = pd.Index(np.asarray(distinct_labels))
         return cls(kept, units, clusters=codes, cluster_column=cluster_column, n_dropped=n_dropped)
@@ -123,7 +125,8 @@ class Sample:
 
     def describe(self) -> str:
         """Return a summary's line on the data, such as "180 rows in 18 clusters"."""
-        is_simulated = getattr(self.data, "attrs", {}).get("simulated")  # The package's simulated data sets say so.
+        # The package's simulated data sets say so in their `attrs`, which an array lacks.
+        is_simulated = hasattr(self.data, "attrs") and self.data.attrs.get("simulated", False)
         kind = "simulated rows" if is_simulated else "rows"
         text = f"{len(self.data):,} {kind}"
         if self.clusters is not None:

@@ -29,13 +29,14 @@ class VarianceComponents:
     """Where the variance components are among a model's parameters, and how the parameters are shown."""
 
     by_place: Mapping[int, Component] = field(default_factory=dict)
+    """The variance component at each place that has one."""
     unidentified: tuple[int, ...] = ()
     """The model holds one of many equally good values at these places, and none is shown."""
     limits: Transform | None = None
-    """This is given if the model holds stand-ins. It takes rows of parameters to the limits that are shown for them."""
+    """The function from rows of parameters to the limits that are shown, or None if the model holds no stand-ins."""
     approaches: Callable[[Array], tuple[Array, Array]] | None = None
-    """This may be given too. It takes rows of parameters, and gives a nearer and a farther finite point on the way to
-    each one's limit."""
+    """The function from rows of parameters to a nearer and a farther finite point on the way to each row's limit, or
+    None if the model knows no such points."""
 
     @cached_property
     def variances(self) -> tuple[int, ...]:
@@ -56,12 +57,13 @@ class VarianceComponents:
 
     @cached_property
     def _places(self) -> dict[Component, int]:
+        """Give the place of each variance component."""
         return {component: place for place, component in self.by_place.items()}
 
     def place_of(self, component: Component) -> int:
         """Find the place of a component, and raise ValueError if the model has no such one."""
         if component not in self._places:
-            raise ValueError(f"The model has no parameter {component.name}.")
+            raise ValueError(f"The model has no parameter {component.name}. Use a name from its params.")
         return self._places[component]
 
     def names(self, names: list[str], scale: str) -> list[str]:
@@ -69,7 +71,11 @@ class VarianceComponents:
         choice("scale", scale, ("variance", "sd"))  # This refuses any other.
         if scale == "variance":
             return names
-        return [self.by_place[place].sd_name if place in self.by_place else name for place, name in enumerate(names)]
+        sd_names = []
+        for place, name in enumerate(names):
+            component = self.by_place.get(place)
+            sd_names.append(name if component is None else component.sd_name)
+        return sd_names
 
     def convert(self, params: Array, scale: str) -> Array:
         """Give rows of parameters as they are shown on `scale`. A correlation is NaN where a variance is zero."""
@@ -84,7 +90,8 @@ class VarianceComponents:
         converted[:, self.variances] = np.sqrt(np.maximum(params[:, self.variances], 0))
         for places in self.covariances:
             product = converted[:, places.row_variance] * converted[:, places.column_variance]
-            correlations = params[:, places.covariance] / np.where(product > 0, product, np.nan)
+            correlations = np.full(len(params), np.nan)
+            np.divide(params[:, places.covariance], product, out=correlations, where=product > 0)
             converted[:, places.covariance] = np.clip(correlations, -1, 1)
         return converted
 

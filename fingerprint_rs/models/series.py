@@ -21,10 +21,10 @@ _CODE_TOLERANCE = 1e-6
 _NEAR_A_CODE = 0.5
 """If another value is over this share of a seeming code, that code is taken to be a measurement too."""
 
-_TIME_ZONE = r"(?<=\d\d:\d\d)((?::\d\d)?(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
-"""The end of a time after its minutes: any seconds, which are the first group, and then a zone such as Z or +01:00."""
+_TIME_ZONE = r"(?<=\d\d:\d\d)(?P<seconds>(?::\d\d)?(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
+"""The pattern of a time after its minutes: any seconds, in the group `seconds`, then a zone such as Z or +01:00."""
 _DATE_AS_NUMBER = r"^(\d{8})(?:\.0)?$"
-"""The likes of 20240131 or 20240131.0. The first group is the eight digits."""
+"""The pattern of a date that is written as 20240131 or 20240131.0. Its first group is the eight digits."""
 
 
 def as_series_table(data: Any, value: str) -> pd.DataFrame:
@@ -38,7 +38,7 @@ def numeric_column(data: pd.DataFrame, name: Any) -> Array:
     """Return a column that must hold finite numbers, with NaN where one is missing."""
     series = column(data, name).infer_objects()
     if not pd.api.types.is_any_real_numeric_dtype(series):
-        raise ValueError(f"{name} must hold numbers, but its type is {series.dtype}.")
+        raise ValueError(f"{name} must hold numbers, but its type is {series.dtype}. Convert it to numbers.")
     numbers = series.to_numpy(np.float64, na_value=np.nan)
     require_rows(~np.isinf(numbers), f"{name} must be finite or missing", numbers, data.index)
     return np.asarray(numbers)
@@ -62,7 +62,7 @@ def read_times(values: pd.Series, name: str) -> pd.Series:
         digits = text.str.extract(_DATE_AS_NUMBER, expand=False)
         times = pd.to_datetime(digits, format="%Y%m%d", errors="coerce")
     else:
-        without_zone = text.str.replace(_TIME_ZONE, r"\1", regex=True)
+        without_zone = text.str.replace(_TIME_ZONE, r"\g<seconds>", regex=True)
         times = pd.to_datetime(without_zone, format="ISO8601", errors="coerce")
 
     is_unread = times.isna() & objects.notna() & (text != "")

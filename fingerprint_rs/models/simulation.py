@@ -15,15 +15,18 @@ from ..core import Array, Indices, Transform, dense
 from ..kernels.compiled import kernel
 from ..kernels.normal import normal_quantiles
 
+_COLUMNS = -1
+"""The axis of an array's columns, whether or not the array has a leading axis of resamples."""
+
 
 @dataclass(frozen=True)
 class Simulator:
     """A way to turn uniform random numbers into new responses."""
 
     n_uniforms: int
-    """How many numbers one resample needs."""
+    """The count of uniform numbers that one resample needs."""
     respond: Transform
-    """It takes resamples x `n_uniforms` uniform numbers, and returns resamples x rows of responses."""
+    """The function from resamples x `n_uniforms` uniform numbers to resamples x rows of responses."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Effects:
     codes: Indices
     """Each row's level, from 0."""
     design: Array
-    """Rows x effects: what each effect of the row's level is multiplied by."""
+    """The matrix of rows x effects by whose entries the effects of each row's level are multiplied."""
     root: Array
     """A square root of the covariance, as effects x effects; or one such matrix for each resample."""
 
@@ -45,7 +48,7 @@ class Effects:
     @property
     def n_effects(self) -> int:
         """Count the effects that each level has."""
-        return self.root.shape[-1]
+        return self.root.shape[_COLUMNS]
 
     def add_to(self, responses: Array, values: Array) -> None:
         """Add Zb in place to resamples x rows of `responses`. The `values` of b are resamples x levels x effects."""
@@ -84,21 +87,25 @@ def with_effects(effects: list[Effects], fixed: Array, respond: Callable[[Array,
 
     A resample's first uniform numbers are for its rows. Then come those of each factor in turn.
     """
-    n_rows = fixed.shape[-1]
-    counts = [n_rows] + [factor.n_levels * factor.n_effects for factor in effects]
-    *split_points, n_uniforms = np.cumsum(counts)
+    n_rows = fixed.shape[_COLUMNS]
+    n_uniforms = n_rows
+    columns_by_factor = []
+    for factor in effects:
+        start = n_uniforms
+        n_uniforms += factor.n_levels * factor.n_effects
+        columns_by_factor.append(slice(start, n_uniforms))
 
     def simulate(uniforms: Array) -> Array:
         """Make a row of responses from each row of uniform numbers."""
-        row_uniforms, *uniforms_by_factor = np.split(uniforms, split_points, axis=1)
+        row_uniforms = uniforms[:, :n_rows]
         linear_predictor = np.broadcast_to(fixed, row_uniforms.shape).copy()
-        for factor, factor_uniforms in zip(effects, uniforms_by_factor, strict=True):
-            spherical = normal_quantiles(factor_uniforms).reshape(len(uniforms), factor.n_levels, -1)
+        for factor, columns in zip(effects, columns_by_factor, strict=True):
+            spherical = normal_quantiles(uniforms[:, columns]).reshape(len(uniforms), factor.n_levels, -1)
             transposed_root = np.swapaxes(factor.root, -1, -2)
             factor.add_to(linear_predictor, spherical @ transposed_root)
         return respond(linear_predictor, row_uniforms)
 
-    return Simulator(int(n_uniforms), simulate)
+    return Simulator(n_uniforms, simulate)
 
 
 @dataclass(frozen=True)
@@ -112,11 +119,11 @@ class Decomposition:
     spread: Array
     residuals: Array
     effects: list[Effects]
-    """One for each grouping factor."""
+    """The distribution of each grouping factor's random effects."""
     modes: list[Array]
     """The predicted random effects in their spherical form: for each factor, levels x effects."""
     transform: Transform | None = None
-    """It takes the sum to the response's scale. Without one, the model holds the residuals to be standard normal."""
+    """The function from the sum to the response. Without one, the model holds the residuals to be standard normal."""
 
     @property
     def fitted(self) -> Array:

@@ -18,11 +18,11 @@ from ..optimise.limits import FARTHEST, Limit
 from .scales import VarianceComponents, with_logs
 
 _HORIZON = 10 * FARTHEST
-"""In standard errors. It is far beyond any point that the search for a limit can reach."""
+"""A parameter's horizon, in standard errors. It is far beyond any point that the search for a limit can reach."""
 _LOG_HORIZON = 150.0
 """The horizon of a logarithm. It is nearer, since the exponential of a stand-in, and its square, must not overflow."""
 
-# The multiples.
+# These are the multiples of its horizon by which a parameter is shifted, for each thing that it may be at the limit.
 _FINITE = 0
 _MINUS_INFINITY = -1
 _PLUS_INFINITY = 1
@@ -48,10 +48,11 @@ class StandIns:
     centre: Array
     """The original optimum."""
     spread: Array
-    """About each parameter's standard error."""
+    """A rough standard error for each parameter."""
     bounds: Array
-    """(lower, upper) x parameters."""
+    """The bounds, as (lower, upper) x parameters."""
     logged: Mask
+    """The mask of the parameters that are searched as their logarithms."""
 
     def of(self, limit: Limit) -> Array:
         """Return the stand-in for a limit, on the scale of the search."""

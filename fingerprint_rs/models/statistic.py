@@ -18,9 +18,10 @@ from ..engine.wrappers import FunctionProblem
 from .base import Model
 from .sample import Sample
 
-# What one call of the function is presumed to cost. It is never timed.
 _NANOSECONDS_PER_CALL = 1e6
+"""The time that one call of the function is presumed to take, apart from its rows. The function is never timed."""
 _NANOSECONDS_PER_ROW = 50
+"""The time that each row of the data is presumed to add to a call."""
 
 _NUMERIC_KINDS = "biuf"
 """NumPy's letters for booleans, signed and unsigned integers, and floats."""
@@ -35,6 +36,7 @@ class StatisticModel(Model):
 
     takes_any_data = True
     problem: FunctionProblem
+    func: Callable[..., Any]
 
     def __init__(self, func: Callable[..., Any], sample: Sample) -> None:
         params = _as_series(func(sample.data.copy()))
@@ -47,7 +49,7 @@ class StatisticModel(Model):
         self.takes_fractions = _takes_weights(func)
         cost = Cost(_NANOSECONDS_PER_CALL + _NANOSECONDS_PER_ROW * len(sample.data), compiled=False)
         self.problem = FunctionProblem(self._values_at_weights, params.to_numpy(copy=True), cost)
-        super().__init__("Statistic", sample, params, loglik=np.nan)
+        super().__init__("Statistic", sample, params, loglik=None)
 
     def data_problem(self, data: Function) -> Problem:
         """Make the problem of calling the function on the data set that `data` makes from each resample."""
@@ -152,7 +154,8 @@ def _attributes(result: Any) -> dict[str, Any] | None:
 
 def _public_numbers(attributes: dict[str, Any], type_name: str) -> dict[str, Any]:
     """Return the attributes that are public and numeric. If there are none, the error gives the result's type."""
-    numbers = {name: value for name, value in attributes.items() if not name.startswith("_") and _is_numeric(value)}
+    public = {name: value for name, value in attributes.items() if not name.startswith("_")}
+    numbers = {name: value for name, value in public.items() if _is_numeric(value)}
     if not numbers:
         raise TypeError(f"func returned a {type_name}, which holds no numbers. Return a dict of them.")
     if "statistic" in attributes and "pvalue" in attributes:

@@ -19,8 +19,11 @@ _LONGER_THAN_DAILY = 2 * DAY
 """A usual gap this long is not that of a daily series, however the clocks change."""
 
 _STARTS_WITH_A_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
+"""The pattern of a text that starts with a date such as 2024-01-31."""
 _NAMES_OF_NUMERIC_DATES = ("date", "yyyymmdd")
+"""The names that show a numeric column to hold dates such as 20240131."""
 _DATE_PARTS = ("year", "month", "day")
+"""The names of three columns that make a date together."""
 
 
 def finest_dates(table: pd.DataFrame, complete_rows: Mask) -> Array | None:
@@ -56,7 +59,7 @@ def _columns_to_search(table: pd.DataFrame) -> list[pd.Series]:
 
 
 def _dates_from_parts(table: pd.DataFrame) -> pd.Series | None:
-    """Join numeric columns called year, month and day, in any case, into dates. Return None if one is lacking."""
+    """Join numeric columns called year, month and day, in upper or lower case, into dates, or else return None."""
     by_name = {str(name).lower(): column for name, column in table.items()}
     numbers = {}
     for part in _DATE_PARTS:

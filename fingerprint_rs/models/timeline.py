@@ -9,7 +9,7 @@ before it, so no run crosses from one series to the next.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,9 @@ from .series import read_times, times_repeat
 from .table_dates import DAY, finest_dates, seconds_since_1970
 
 _YEAR = 365.25 * DAY
+"""The seconds in an average year."""
 _USUAL_ROWS_IN_A_DAY = (1, 2, 4, 8, 24, 48, 96, 144, 288, 1440)
-"""From one row a day to one a minute."""
+"""The numbers of rows that a series commonly has in a day, from one a day to one a minute."""
 _MOSTLY = 0.9
 """The share of rows that must follow on from the one before, for the rest to be taken as breaks in that order."""
 _STEP_QUANTILE = 0.25
@@ -32,19 +33,35 @@ _NEW_SERIES = np.inf
 """The number of steps to the first row of a series, from the row before it."""
 
 
+class StatedTimes(NamedTuple):
+    """The times that the user gave by `time=`."""
+
+    values: Array
+    """The time of every row. Dates are in seconds, and plain numbers are in any unit."""
+    are_dates: bool
+
+
+class _RowsInTime(NamedTuple):
+    """Some rows, in order of series and then of time."""
+
+    order: Indices
+    """The positions that the rows had before they were put in order."""
+    steps: Array
+    """The number of steps to each of the ordered rows from the one before."""
+
+
 @dataclass(frozen=True)
 class Timeline:
     """A table, with what the user said of its rows' times and clusters."""
 
     table: pd.DataFrame
-    """It has every row and column that was given."""
+    """The user's table, with every row and column that was given."""
     rows: Mask
-    """Which rows are complete, and so are used by the model."""
+    """The mask of the rows that are complete, and so are used by the model."""
     labels: pd.Series | None
     """The cluster of every row, if there are clusters."""
-    stated_times: Array | None = None
-    """The time of every row, if the user gave `time=`. Dates are in seconds, and plain numbers are in any unit."""
-    stated_times_are_dates: bool = False
+    stated_times: StatedTimes | None = None
+    """The rows' times, if the user gave any."""
 
     @classmethod
     def of(cls, table: pd.DataFrame, rows: Mask, clusters: Any, time: Any) -> "Timeline":
@@ -54,16 +71,17 @@ class Timeline:
             return cls(table, rows, labels)
         if isinstance(time, str) and time not in table.columns and time in table.index.names:
             time = table.index.get_level_values(time)
-        times, are_dates = _read_stated_times(row_values(table, time, "time"))
-        require_rows(np.isfinite(times[rows]), "Every complete row needs a time", times[rows], table.index[rows])
-        return cls(table, rows, labels, times, are_dates)
+        stated_times = _read_stated_times(row_values(table, time, "time"))
+        used_times = stated_times.values[rows]
+        require_rows(np.isfinite(used_times), "Every complete row needs a time", used_times, table.index[rows])
+        return cls(table, rows, labels, stated_times)
 
     @cached_property
     def _dates(self) -> Array | None:
         """Give every row's date in seconds, if known. The table is searched for dates only if no times were stated."""
         if self.stated_times is None:
             return finest_dates(self.table, self.rows)
-        return self.stated_times if self.stated_times_are_dates else None
+        return self.stated_times.values if self.stated_times.are_dates else None
 
     def most_rows_in_a_year(self) -> int | None:
         """Return the most rows in any stretch of one year, or None unless there are dates that cover a year."""
@@ -95,8 +113,11 @@ class Timeline:
         Any longer gap, such as that between two series, counts as `run_length` + 1 steps, which is enough to end a run.
         """
         longest_gap = run_length + 1
-        times = self.stated_times if self._dates is None else _without_weekends(self._dates)
-        if times is None:
+        if self._dates is not None:
+            times = _without_weekends(self._dates)
+        elif self.stated_times is not None:
+            times = self.stated_times.values
+        else:
             positions = np.cumsum(np.minimum(self._steps_without_times(), longest_gap))
             return positions[self.rows]
 
@@ -105,9 +126,9 @@ class Timeline:
         if self.labels is not None:
             codes, _ = pd.factorize(self.labels)
             clusters = codes[timed_rows]
-        order, steps = _order_and_steps(times[timed_rows], clusters)
+        in_time = _order_and_steps(times[timed_rows], clusters)
         positions = np.empty(len(times))  # Every complete row has a time, and so is filled in.
-        positions[timed_rows[order]] = np.cumsum(np.minimum(steps, longest_gap))
+        positions[timed_rows[in_time.order]] = np.cumsum(np.minimum(in_time.steps, longest_gap))
         return positions[self.rows]
 
     def _jumps_of_index(self) -> Array | None:
@@ -144,14 +165,14 @@ class Timeline:
         return steps
 
 
-def _read_stated_times(column: pd.Series) -> tuple[Array, bool]:
-    """Return the times as numbers, and whether they are dates. Numbers that spell no dates are kept as they are."""
+def _read_stated_times(column: pd.Series) -> StatedTimes:
+    """Read a column of times as dates if possible. Numbers that spell no dates are kept as they are."""
     try:
-        return seconds_since_1970(read_times(column, "time")), True
+        return StatedTimes(seconds_since_1970(read_times(column, "time")), are_dates=True)
     except ValueError:
         if not pd.api.types.is_any_real_numeric_dtype(column):
             raise
-        return column.to_numpy(np.float64, na_value=np.nan), False
+        return StatedTimes(column.to_numpy(np.float64, na_value=np.nan), are_dates=False)
 
 
 def _without_weekends(dates: Array) -> Array:
@@ -166,7 +187,7 @@ def _without_weekends(dates: Array) -> Array:
     if np.median(gaps_in_days) > 1:  # The series is not daily.
         return dates
 
-    working_days_elapsed = np.busday_count(distinct_days[0], days)
+    working_days_elapsed = np.busday_count(distinct_days.min(), days)
     time_of_day = dates[is_dated] % DAY
     closed = dates.copy()
     closed[is_dated] = DAY * working_days_elapsed + time_of_day
@@ -179,7 +200,7 @@ def _are_whole_years(cluster_sizes: Indices) -> bool:
     return any(365 * rows_in_a_day <= usual_size <= 366 * rows_in_a_day for rows_in_a_day in _USUAL_ROWS_IN_A_DAY)
 
 
-def _order_and_steps(times: Array, clusters: Indices | None) -> tuple[Indices, Array]:
+def _order_and_steps(times: Array, clusters: Indices | None) -> _RowsInTime:
     """Return the rows in order of series and then of time, and the steps to each of those from the one before.
 
     A table whose time never rises is read from the bottom up, which also reverses any rows that share a time.
@@ -188,11 +209,12 @@ def _order_and_steps(times: Array, clusters: Indices | None) -> tuple[Indices, A
     if not is_newest_first:
         return _order_and_steps_from_the_top(times, clusters)
     reversed_clusters = None if clusters is None else clusters[::-1]
-    order_from_the_bottom, steps = _order_and_steps_from_the_top(times[::-1], reversed_clusters)
-    return len(times) - 1 - order_from_the_bottom, steps
+    from_the_bottom = _order_and_steps_from_the_top(times[::-1], reversed_clusters)
+    last_row = len(times) - 1
+    return _RowsInTime(last_row - from_the_bottom.order, from_the_bottom.steps)
 
 
-def _order_and_steps_from_the_top(times: Array, clusters: Indices | None) -> tuple[Indices, Array]:
+def _order_and_steps_from_the_top(times: Array, clusters: Indices | None) -> _RowsInTime:
     """Return the rows in order of series and time, and the steps to each. Rows that share a time keep their order."""
     series = _series_of_rows(times, clusters)
     order = np.lexsort([times, series])  # The last key is the first to be sorted by.
@@ -200,7 +222,9 @@ def _order_and_steps_from_the_top(times: Array, clusters: Indices | None) -> tup
     is_within_series = np.diff(series[order]) == 0
     advances = gaps[is_within_series & (gaps > 0)]
     if len(advances) == 0:
-        raise ValueError("time must tell the rows apart, but it is the same for all those of a series.")
+        raise ValueError(
+            "time must tell the rows apart, but it is the same for all those of a series. Give each row's own time."
+        )
 
     usual_advance = np.quantile(advances, _STEP_QUANTILE, method="lower")
     absent_times = np.maximum(np.round(gaps / usual_advance) - 1, 0)
@@ -208,7 +232,7 @@ def _order_and_steps_from_the_top(times: Array, clusters: Indices | None) -> tup
     rows_per_time = round(np.count_nonzero(is_within_series) / len(advances))
     steps = np.ones(len(times))
     steps[1:] = np.where(is_within_series, 1 + rows_per_time * absent_times, _NEW_SERIES)
-    return order, steps
+    return _RowsInTime(order, steps)
 
 
 def _series_of_rows(times: Array, clusters: Indices | None) -> Indices:
@@ -221,7 +245,8 @@ def _series_of_rows(times: Array, clusters: Indices | None) -> Indices:
         return np.zeros(len(times), dtype=np.intp)
     if clusters is not None and not times_repeat(times, clusters):
         return clusters
-    goes_back = np.diff(times, prepend=times[0]) < 0
+    goes_back = np.zeros(len(times), dtype=bool)
+    goes_back[1:] = np.diff(times) < 0
     share_in_order = 1 - goes_back.mean()
     if share_in_order < _MOSTLY:
         raise ValueError(

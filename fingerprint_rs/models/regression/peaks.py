@@ -231,12 +231,10 @@ class PeaksModel(ExtremesModel):
         return np.arange(len(self.params)) >= len(self.sizes.params)
 
     @property
-    def evidence(self) -> tuple[int, str]:
-        """How many things the fit rests on, and their name: its peaks, or its units if those are fewer."""
+    def n_independent(self) -> int:
+        """Count the observations that the fit rests on: its peaks, or its units if those are fewer."""
         n_peaks = int(self.peaks.sum())
-        if len(self.units) < n_peaks:
-            return super().evidence
-        return n_peaks, "peaks"
+        return min(n_peaks, len(self.units))
 
     def rates(self, new: Predictors) -> Array:
         (chances,) = self._chances(self.estimate[None], new)
