@@ -21,32 +21,34 @@ from ..core import Array, Transform, quietly, tolerances as tol, warn
 from ..engine.columns import standard_deviations
 from ..engine.protocol import Problem
 
-# These two are distances between their optimum and ours, in standard errors. Any optimiser may leave the first. A fit
-# may leave only the second if there is reason to think that it optimised something else.
+# Any optimiser may stop this many standard errors from our optimum.
 _LENIENT_DISTANCE = 0.1
+# A fit may be only this many standard errors away, if there is reason to think that it optimised something else.
 _STRICT_DISTANCE = 0.01
 
-_N_PROBES = 12  # We refit this many, to see how much the optima vary.
-_MOST_PROBES_COMPARED = 6  # They refit at most this many.
+_N_PROBES = 12  # We refit this many probes, to see how much the optima vary.
+_MOST_PROBES_COMPARED = 6  # Their package refits at most this many probes.
 _DECIDING_PROBES = 2  # The comparison ends once this many probes agree, or this many disagree.
+_SEED_OF_PROBES = 0  # The seed is fixed, so that a fit always gets the same verdict.
 _TRIPLED_SHARE = 1 / 3  # A probe holds this share of the units three times.
 # With that share s, a probe's counts have the SD 2 sqrt(s (1 - s)) and the mean 1 + 2 s. This is their ratio, 0.57. For
 # the case bootstrap's counts the ratio is about 1, so the probes' optima vary by this many bootstrap SDs.
 _PROBE_SPREAD = 2 * (_TRIPLED_SHARE * (1 - _TRIPLED_SHARE)) ** 0.5 / (1 + 2 * _TRIPLED_SHARE)
 # A parameter depends on the units' order if reordering moves it by more than this share of a probe's typical move.
 _MOST_MOVE_BY_ORDER = 0.25
+# A fit depends on that order if at least this share of its parameters do. A few may move only by chance.
+_LEAST_SHARE_MOVED = 0.5
 
-_AT_THEIR_ESTIMATE = 0  # In the arrays of `Evidence`, this entry is at their estimate.
-# These are rows of the counts of `Probes`, and of the optima of those.
-_ORIGINAL_DATA = 0
-_ALL_PROBES = slice(1, None)
+AT_THEIR_ESTIMATE = 0  # In the arrays of `Evidence`, this entry is at their estimate.
+_ORIGINAL_DATA = 0  # In the counts of `Probes` and in their optima, this row is the original data's.
+_ALL_PROBES = slice(1, None)  # The other rows are the probes', each at its own number.
 
 
 class RefusalError(ValueError):
     """A fit is not the model that it was taken for."""
 
-    finding = ""
-    """The reason alone, if the message also gives advice."""
+    finding: str | None = None
+    """The reason for the refusal without the message's advice, or None if the message is only that reason."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Evidence:
     It is no refusal by itself. It makes the test of the optimum stricter, and explains any refusal.
     """
     error: float = tol.INNER_ERROR
-    """By how much their log-likelihood may be off, as it is where it comes from an inner iteration."""
+    """The error that is allowed in their log-likelihood, which may come from an inner iteration."""
 
     @property
     def same_criterion(self) -> bool:
@@ -85,7 +87,7 @@ class Evidence:
 
         At a distance d from its maximum, a quadratic log-likelihood has fallen by d^2 / 2.
         """
-        fall = np.maximum(self.optimum - self.ours[_AT_THEIR_ESTIMATE], 0)
+        fall = np.maximum(self.optimum - self.ours[AT_THEIR_ESTIMATE], 0)
         return float(np.sqrt(2 * fall))
 
 
@@ -114,10 +116,10 @@ def adopt(evidence: Evidence, stopped_short: bool) -> None:
         raise refusal(evidence.package, "its criterion is not the plain likelihood", evidence.cause)
     if is_at_optimum(evidence):
         return
-    finding = f"{evidence.distance:.2g} standard errors from the maximum"
+    how_far = f"{evidence.distance:.2g} standard errors from the maximum"
     if evidence.cause or not stopped_short:
-        raise refusal(evidence.package, f"it is {finding} of the plain likelihood", evidence.cause)
-    warn(f"The {evidence.package} fit is {finding}, which is bootstrapped instead.")
+        raise refusal(evidence.package, f"it is {how_far} of the plain likelihood", evidence.cause)
+    warn(f"The {evidence.package} fit is {how_far}, which is bootstrapped instead.")
 
 
 class Probes:
@@ -177,16 +179,16 @@ class Probes:
         gaps = np.abs(reordered - estimate)
         if not (gaps > self._rounding).any():
             return False
-        first_moves = self._their_optimum(1) - estimate
-        second_moves = self._their_optimum(2) - estimate
+        first_moves = self._their_optimum(probe=1) - estimate
+        second_moves = self._their_optimum(probe=2) - estimate
         typical_moves = np.sqrt((first_moves**2 + second_moves**2) / 2)
         has_moved = gaps > _MOST_MOVE_BY_ORDER * typical_moves + self._rounding
-        return bool(np.mean(has_moved) >= 0.5)
+        return bool(np.mean(has_moved) >= _LEAST_SHARE_MOVED)
 
     @cached_property
     def _counts(self) -> Array:
-        """How often each unit is held. Row 0 is the original data, and each further row is that number's probe."""
-        random = np.random.default_rng(0)  # The seed is fixed, so that a fit always gets the same verdict.
+        """The count of each unit, with a row for the original data and then one for each probe."""
+        random = np.random.default_rng(_SEED_OF_PROBES)
         is_tripled = np.arange(self._n_units) < _TRIPLED_SHARE * self._n_units
         counts = np.ones((1 + _N_PROBES, self._n_units))
         for probe in range(1, _N_PROBES + 1):
@@ -203,7 +205,7 @@ class Probes:
         """Return their optimum for one probe. Their package is asked for it only once."""
         if probe not in self._their_optima:
             refit = self.refits_of(self._theirs)
-            batch_of_one = self._counts[probe : probe + 1]
+            batch_of_one = np.array([self._counts[probe]])
             (optimum,) = refit(batch_of_one)
             self._their_optima[probe] = optimum
         return self._their_optima[probe]
@@ -214,7 +216,9 @@ class Probes:
         bootstrap_sds = probe_sds / _PROBE_SPREAD
         allowed_gaps = self._allowed_distance * bootstrap_sds + self._rounding
         # A parameter on a bound may not vary at all, and their search ends short of it.
-        allowed_gaps[bootstrap_sds == 0] += tol.FINEST_STEP * np.abs(self._theirs.estimate).max()
+        never_varies = bootstrap_sds == 0
+        largest_estimate = np.abs(self._theirs.estimate).max()
+        allowed_gaps[never_varies] += tol.FINEST_STEP * largest_estimate
         return np.asarray(allowed_gaps)
 
     def _most_probes_agree(self, optima: Array, allowed_gaps: Array) -> bool:

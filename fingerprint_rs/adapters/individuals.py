@@ -30,10 +30,12 @@ class Reweighted(Model):
     dispersion that the likelihood lacks. The `sample` and the `problem` are by default the inner model's.
     """
 
+    inner: Model
+    """The model whose case bootstrap this is."""
     lacking: Mapping[type | str, str] = dict.fromkeys(
         _RESPONSE_CAPABILITIES, "a quasi-likelihood gives its response no distribution"
     )
-    """What an error says when a scheme or a tool needs a capability that the model does not have."""
+    """For each capability that the model lacks, the reason that an error gives when a scheme or a tool needs it."""
 
     def __init__(
         self,
@@ -107,6 +109,7 @@ class _RowWeights:
     """
 
     frequencies: Indices
+    """The number of individuals in each row."""
 
     def __call__(self, batch: Array) -> Array:
         is_occupied = self.frequencies > 0
@@ -124,6 +127,9 @@ class Individuals(Reweighted):
     The first row's individuals come first, then the second's, and so on.
     """
 
+    frequencies: Indices
+    """The number of individuals in each of the inner model's rows."""
+
     def __init__(self, inner: Model, frequencies: Array) -> None:
         advice = 'If the weights are no frequencies, give weights = "sampling".'
         limits.require(frequencies.sum(), limits.INDIVIDUALS, "The individuals that the weights count", advice)
@@ -138,7 +144,7 @@ class Individuals(Reweighted):
 
         self.case_note = 'The weights were taken as frequencies. To draw whole rows, give weights = "sampling".'
         reason = "its weights count individuals, and a row cannot hold a new response for each of them"
-        lacking = dict(getattr(inner, "lacking", {}))
+        lacking = dict(getattr(inner, "lacking", {}))  # Only some models give reasons of their own.
         for capability in _RESPONSE_CAPABILITIES:
             lacking[capability] = reason
         self.lacking = lacking
@@ -173,6 +179,8 @@ class Individuals(Reweighted):
         draw_an_empty_row = counts[:, self.frequencies == 0].any()
         if add_up_to_individuals and not draw_an_empty_row:
             # A row's individuals are all alike, so its first one is given the whole count.
-            is_first_of_row = np.append(True, np.diff(self._row_of_individual) > 0)
+            _, first_individuals = np.unique(self._row_of_individual, return_index=True)
+            is_first_of_row = np.zeros(n_individuals, dtype=bool)
+            is_first_of_row[first_individuals] = True
             by_individual[:, ~is_first_of_row] = 0
         return by_individual

@@ -27,7 +27,9 @@ def whiten(scores: Array) -> Array | None:
         return None
     basis, singular_values, _ = np.linalg.svd(scores / lengths, full_matrices=False)
     n_rows, n_params = scores.shape
-    are_independent = n_rows >= n_params and singular_values.min() > _LEAST_SINGULAR_RATIO * singular_values.max()
+    if n_rows < n_params:
+        return None
+    are_independent = singular_values.min() > _LEAST_SINGULAR_RATIO * singular_values.max()
     return basis if are_independent else None
 
 

@@ -29,12 +29,14 @@ import numpy as np
 from ..core import Array, Indices, Mask, Transform
 from .scores import Scores
 
-# The kinds of path. R's `path_kinds` has the same numbers, counted from 1.
+# These are the kinds of path. R's `path_kinds` has the same numbers, counted from 1.
 _COEFFICIENT = 0
 _COVARIANCE = 1
 _INTERCEPT = 2
 _FREE_MEAN = 3
 _N_KINDS = 4
+
+_FIXED = -1  # A fixed path has this in place of a position in theta.
 
 _VECTOR_COLUMN = slice(0, 1)  # The intercepts and the free means fill only this column of their matrices.
 
@@ -45,9 +47,9 @@ class _Pattern(NamedTuple):
     """The rows of a group in which the same variables were observed."""
 
     rows: Indices
-    """Their positions in the group."""
+    """The positions of the rows in their group."""
     observed: Indices
-    """The numbers of those variables."""
+    """The numbers of the variables that were observed."""
 
 
 class _Moments(NamedTuple):
@@ -58,9 +60,22 @@ class _Moments(NamedTuple):
     total_weight: Array
     """The sum of the weights."""
     sums: Array
-    """The sum of y."""
+    """The weighted sum of the observed values, y."""
     products: Array
-    """The sum of yy'."""
+    """The weighted sum of the outer products, yy'."""
+
+
+class _Matrices(NamedTuple):
+    """The values of a group's paths, as stacks."""
+
+    coefficients: Array
+    """The coefficients A, as resamples x variables x variables."""
+    covariances: Array
+    """The covariances S, as resamples x variables x variables."""
+    intercepts: Array
+    """The intercepts m, as resamples x variables x 1."""
+    free_means: Array
+    """The free means, as resamples x variables x 1."""
 
 
 @dataclass(frozen=True)
@@ -73,27 +88,29 @@ class Group:
     rows: Indices
     """The positions of the group's rows among all the rows."""
     y: Array
-    """The group's rows x observed variables. It is NaN where a value is missing."""
+    """The group's data, as rows x observed variables. It is NaN where a value is missing."""
     kinds: Indices
-    """Whether the path is a coefficient, a covariance, an intercept or a free mean."""
+    """The kind of each path: a coefficient, a covariance, an intercept or a free mean."""
     targets: Indices
-    """The variable to which it leads, which is its row in its matrix."""
+    """The variable to which each path leads, which is its row in its matrix."""
     sources: Indices
-    """The variable from which it leads, which is its column. It is 0 for an intercept or a free mean."""
+    """The variable from which each path leads, which is its column. An intercept or a free mean is in column 0."""
     places: Indices
-    """Its position in theta, or -1 if it is fixed."""
+    """The position of each path in theta, or `_FIXED` for a fixed path."""
     values: Array
-    """Its value, which is used only if it is fixed."""
+    """The value of each fixed path. The entries of the free paths are not used."""
 
     def row_scores(self, theta: Array) -> Array:
         """Return the scores of the group's rows at one theta, as rows x parameters."""
         scores = np.empty((len(self.rows), len(theta)))
         for pattern in self._patterns:
-            n_blocks = 1 + len(pattern.rows) * self._n_variables**2 // _MOST_CELLS
-            for rows in np.array_split(pattern.rows, n_blocks):
+            n_cells = len(pattern.rows) * self._n_variables**2
+            n_chunks = 1 + n_cells // _MOST_CELLS
+            for rows in np.array_split(pattern.rows, n_chunks):
                 # Each row is treated as a resample that holds that row alone.
                 y = self.y[rows][:, pattern.observed, None]
-                moments = _Moments(pattern.observed, total_weight=np.ones(()), sums=y, products=y @ _transposed(y))
+                products = y @ _transposed(y)
+                moments = _Moments(pattern.observed, total_weight=np.ones((1, 1, 1)), sums=y, products=products)
                 scores[rows] = self._scores(theta[None], [moments])
         return scores
 
@@ -111,7 +128,7 @@ class Group:
         """
         may_be_nonzero = self._is_free | (self.values != 0)
         varying = self.targets[self._is_variance & may_be_nonzero]
-        all_covariances = self._matrices(thetas)[_COVARIANCE]
+        all_covariances = self._matrices(thetas).covariances
         covariances = all_covariances[:, varying][:, :, varying]
         is_finite = np.isfinite(covariances).all(axis=(1, 2))
         least = np.full(len(thetas), np.nan)
@@ -120,7 +137,7 @@ class Group:
 
     @cached_property
     def _n_variables(self) -> int:
-        """How many variables there are, observed and latent."""
+        """The number of variables, observed and latent."""
         n_in_paths = int(max(self.targets.max(), self.sources.max())) + 1
         _, n_observed = self.y.shape
         return max(n_in_paths, n_observed)
@@ -128,7 +145,7 @@ class Group:
     @cached_property
     def _is_free(self) -> Mask:
         """Whether each path is an entry of theta."""
-        return self.places >= 0
+        return self.places > _FIXED
 
     @cached_property
     def _is_variance(self) -> Mask:
@@ -158,19 +175,24 @@ class Group:
                 products=np.stack(products_by_variable, axis=1),
             )
 
-    def _matrices(self, thetas: Array) -> Array:
-        """Put the paths' values at each theta into an array of kinds x resamples x variables x variables.
+    def _matrices(self, thetas: Array) -> _Matrices:
+        """Put the paths' values at each theta into their matrices."""
+        values = np.empty((len(self.places), len(thetas)))  # It is paths x resamples.
+        is_free = self._is_free
+        values[is_free] = thetas[:, self.places[is_free]].T
+        values[~is_free] = self.values[~is_free, None]
 
-        The intercepts and the free means are vectors, and fill only the first column of their matrices.
-        """
         matrices = np.zeros((_N_KINDS, len(thetas), self._n_variables, self._n_variables))
-        free_values = thetas[:, self.places]  # What a fixed path picks up here is not used.
-        values = np.where(self._is_free, free_values, self.values).T  # Paths x resamples.
         matrices[self.kinds, :, self.targets, self.sources] = values
         # S is symmetric, and one path gives the entries on both sides of its diagonal.
         is_covariance = self.kinds == _COVARIANCE
         matrices[_COVARIANCE, :, self.sources[is_covariance], self.targets[is_covariance]] = values[is_covariance]
-        return matrices
+        return _Matrices(
+            coefficients=matrices[_COEFFICIENT],
+            covariances=matrices[_COVARIANCE],
+            intercepts=matrices[_INTERCEPT, :, :, _VECTOR_COLUMN],
+            free_means=matrices[_FREE_MEAN, :, :, _VECTOR_COLUMN],
+        )
 
     def _scores(self, thetas: Array, patterns_moments: Iterable[_Moments]) -> Array:
         """Add up the scores of the rows that have these moments, by the formulas at the top of this file.
@@ -180,15 +202,16 @@ class Group:
         matrices = self._matrices(thetas)
         identity = np.eye(self._n_variables)
         # These are E, ES and Em.
-        e = _inverses(identity - matrices[_COEFFICIENT])
-        e_s = e @ matrices[_COVARIANCE]
-        e_m = e @ matrices[_INTERCEPT, :, :, _VECTOR_COLUMN]
-        means = e_m + matrices[_FREE_MEAN, :, :, _VECTOR_COLUMN]
+        e = _inverses(identity - matrices.coefficients)
+        e_s = e @ matrices.covariances
+        e_m = e @ matrices.intercepts
+        means = e_m + matrices.free_means
 
         # These are weighted sums over the rows. In that of u, a variable that a row lacks counts as 0.
-        total_u = np.zeros(())
-        total_v = np.zeros(())
-        total_vv_less_c = np.zeros(())
+        # Each starts as a stack of one, which the first pattern's terms broadcast to all the resamples.
+        total_u = np.zeros((1, self._n_variables, 1))
+        total_v = np.zeros((1, self._n_variables, 1))
+        total_vv_less_c = np.zeros((1, self._n_variables, self._n_variables))
         for moments in patterns_moments:
             observed = moments.observed
             g = e[:, observed]
@@ -206,10 +229,13 @@ class Group:
             total_v = total_v + residuals_to_v @ residuals
             total_vv_less_c = total_vv_less_c + residuals_to_v @ excess_scatter @ _transposed(residuals_to_v)
 
-        # These are in the order of the kinds. Each vector is repeated in every column, to give all four one shape.
         for_coefficients = total_vv_less_c @ _transposed(e_s) + total_v @ _transposed(e_m)
-        by_kind = np.array(np.broadcast_arrays(for_coefficients, total_vv_less_c, total_v, total_u))
-        path_totals = by_kind[self.kinds, :, self.targets, self.sources].T  # Resamples x paths.
+        by_kind = np.zeros((_N_KINDS, *for_coefficients.shape))
+        by_kind[_COEFFICIENT] = for_coefficients
+        by_kind[_COVARIANCE] = total_vv_less_c
+        by_kind[_INTERCEPT, :, :, _VECTOR_COLUMN] = total_v
+        by_kind[_FREE_MEAN, :, :, _VECTOR_COLUMN] = total_u
+        path_totals = by_kind[self.kinds, :, self.targets, self.sources].T  # It is resamples x paths.
         _, n_params = thetas.shape
         return np.asarray(path_totals @ self._shares_of_paths(n_params))
 
@@ -238,6 +264,7 @@ def _inverses(stack: Array, must_be_positive: bool = False) -> Array:
 
 
 def _transposed(stack: Array) -> Array:
+    """Transpose each matrix of a stack."""
     return stack.transpose(0, 2, 1)
 
 

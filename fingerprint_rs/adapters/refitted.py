@@ -51,6 +51,7 @@ class FitterProblem:
     """The problem of refitting by a fitter. It offers neither fingerprints nor an objective, and knows of no bounds."""
 
     fitter: Fitter
+    """The function by which the fit's own package refits."""
     rows: ChosenRows
     """The function that turns one row of a batch into the pair that the fitter takes."""
     estimate: Array
@@ -88,8 +89,9 @@ class InfluenceProblem(FitterProblem):
     """
 
     sample: Sample
+    """The sample, which turns weights over the units into weights over the rows."""
     influence: Callable[[], Array]
-    """It returns the influences, as rows x parameters."""
+    """The function that returns the influences, as rows x parameters."""
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Offer first-order fingerprints, whatever the `order`. A resample with too little information has no guess."""
@@ -113,7 +115,8 @@ class InfluenceProblem(FitterProblem):
             )
 
         n_rows, n_params = influences.shape
-        cost = Cost(nanoseconds=_FINGERPRINT_NANOSECONDS + n_rows * n_params**2, compiled=True)
+        n_products = n_rows * n_params**2  # Each takes about a nanosecond.
+        cost = Cost(nanoseconds=_FINGERPRINT_NANOSECONDS + n_products, compiled=True)
         return Fingerprinter(fingerprints, cost)
 
 
@@ -135,9 +138,9 @@ class RefittedModel(Model):
             "fractions": "its own package refits it, and is given whole rows and no fractions of them",
         }
     )
-    """What an error says when a scheme or a tool needs a capability that the model does not have."""
-    no_case = ""
-    """If its units cannot be drawn one by one, this says why not, and what to do instead."""
+    """For each capability that the model lacks, the reason that an error gives when a scheme or a tool needs it."""
+    no_case: str | None = None
+    """The reason why the model's units cannot be drawn one by one, with advice. It is None if they can be."""
 
     def __init__(
         self,
@@ -163,7 +166,7 @@ class RefittedModel(Model):
 
     def case_problem(self) -> Problem:
         """Return the problem of refitting to weights over the units, unless `no_case` forbids that."""
-        if self.no_case:
+        if self.no_case is not None:
             raise Unsuited(self.no_case)
         return self.problem
 
@@ -207,7 +210,7 @@ def _seeds(uniforms: Array) -> Array:
 
 
 def _seed_as_rows(resample: Array) -> tuple[Indices, Indices]:
-    """Put a resample's seed in the form that a fitter takes. That is a pair, so the seed is given twice."""
+    """Put a resample's seed in the form that a fitter takes. That is a pair, of which only the first is read."""
     seed = resample.astype(np.intp)
     return seed, seed
 
@@ -217,7 +220,9 @@ class Noise:
     """A response that is a mean plus independent noise. Each array has a value for each row."""
 
     response: Array
+    """The observed response."""
     mean: Array
+    """The fitted mean of the response."""
     spread: Array
     """The standard deviation of the noise."""
     fitter: Fitter
@@ -228,7 +233,7 @@ class NoisyModel(RefittedModel):
     """A model whose own package refits to any new response, so that its residuals can be drawn or simulated."""
 
     noise: Noise
-    """The model's maker must set it."""
+    """The response's mean and noise, and the fitter of new responses. The model's maker must set this attribute."""
 
     def decomposition(self) -> Decomposition:
         """Split the response into its mean and standardised residuals. There are no random effects."""

@@ -8,6 +8,7 @@ their gradients.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +16,25 @@ from ..core import Array, Indices
 from ..engine.convergence import FAR
 from ..optimise import quasi_newton
 
-_MOST_STEPS = 40  # A search that has not ended by then is given up.
+_MOST_STEPS = 40  # A search that has not ended after this many steps is given up.
 # A search ends when its step and its gradient are below this in every coordinate. That step is still taken, so the
 # error that remains is only a fraction of it.
 _LAST_STEP = 5e-4
-_LONGEST_STEP = 1.0  # No step is longer along any one coordinate.
+_LONGEST_STEP = 1.0  # No step is longer than this along any one coordinate.
 _FURTHEST_POINT = 2 * FAR  # A search is given up when any coordinate gets this far from the origin.
 
 GradientsAt = Callable[[Indices, Array], Array]
-"""It takes the numbers of some resamples, and a point for each. It returns a row for each: that resample's gradient
-at its point, which is not finite if it is undefined there."""
+"""A function of the numbers of some resamples, and of a point for each. It returns a row for each: that resample's
+gradient at its point, which is not finite if it is undefined there."""
+
+
+class RootPoints(NamedTuple):
+    """The ends of the searches. Each array has a row for each resample."""
+
+    points: Array
+    """The point at each resample's root. It is NaN for a resample that was given up or not searched."""
+    evaluations: Indices
+    """The number of times that each resample's gradient was evaluated."""
 
 
 @dataclass(frozen=True)
@@ -32,11 +42,11 @@ class Searches:
     """The state of every resample's search. Each array has a row for each resample, and is changed in place."""
 
     points: Array
-    """Where the gradient is to be evaluated next."""
+    """The point at which the gradient is to be evaluated next."""
     steps: Array
-    """The step that led there, from the last point at which the gradient is known."""
+    """The step to that next point, from the last one at which the gradient is known."""
     gradients: Array
-    """The gradient at that last point."""
+    """The gradient at the last point at which it is known."""
     hessians: Array
     """BFGS's estimate of the k x k Hessian."""
 
@@ -59,18 +69,14 @@ class Searches:
         uphill_steps = np.linalg.solve(self.hessians[resamples], as_columns).squeeze(axis=2)
         full_steps = np.asarray(-uphill_steps, np.float64)
         lengths = _largest_coordinates(full_steps)
-        shortening = np.maximum(lengths / _LONGEST_STEP, 1)
+        shortening = np.where(lengths <= _LONGEST_STEP, 1.0, lengths / _LONGEST_STEP)
         self.steps[resamples] = full_steps / shortening[:, None]
         self.points[resamples] += self.steps[resamples]
         return lengths
 
 
-def find_roots(gradients_at: GradientsAt, searches: Searches, resamples: Indices) -> tuple[Array, Indices]:
-    """Search for the roots of the resamples that have these numbers.
-
-    It returns two arrays, each with a row for every row of `searches`: the roots, which are NaN for a resample that was
-    given up or not searched; and how often the gradient was evaluated.
-    """
+def find_roots(gradients_at: GradientsAt, searches: Searches, resamples: Indices) -> RootPoints:
+    """Search for the roots of the resamples that have these numbers. The result has a row for each of `searches`."""
     points = searches.points
     roots = np.full_like(points, np.nan)
     evaluations = np.zeros(len(points), dtype=np.intp)
@@ -96,7 +102,7 @@ def find_roots(gradients_at: GradientsAt, searches: Searches, resamples: Indices
         is_near = _largest_coordinates(points[advancing]) < _FURTHEST_POINT
         continuing = advancing[~has_converged & is_near]
         active = np.append(continuing, retreating)
-    return roots, evaluations
+    return RootPoints(roots, evaluations)
 
 
 def _largest_coordinates(vectors: Array) -> Array:

@@ -39,15 +39,22 @@ from .score_roots import Searches, find_roots
 # no function.
 _MOST_ASYMMETRY = 0.05
 _LEAST_STARTING_CURVATURE = 4 * LEAST_INFORMATION  # A search's first Hessian has no eigenvalue below this.
+_LOWEST_ORDER = 2  # A fingerprint has at least the objective's Hessian.
 _HIGHEST_ORDER = 3  # No derivative of the objective is of a higher order.
+# This is the warning for a root that is improper.
 _IMPROPER = "a variance is negative, or a covariance matrix is not positive definite"
 
 # The engine plans by these rough costs. The times are in nanoseconds.
-_EVALUATIONS_PER_REFIT = 5
+_EVALUATIONS_PER_REFIT = 5  # A search evaluates the scores about this many times.
 _EVALUATION_TIME = 1e5  # An evaluation of one resample's scores takes this, besides the time for its entries.
-_ENTRY_TIME = 30  # This is for one row's score in one parameter.
+_ENTRY_TIME = 30  # An entry, which is one row's score in one parameter, takes this long.
 _REFIT_BATCH_TIME = 2e7  # A batch of refits takes this, whatever its size.
 _REPORT_BATCH_TIME = 2e6  # To turn a batch of guesses into the user's parameters may take a call of the other package.
+
+
+def _unchanged(rows: Array) -> Array:
+    """Return the rows as they are, where no change of parameters is needed."""
+    return rows
 
 
 @dataclass(frozen=True)
@@ -55,25 +62,34 @@ class Scores:
     """The rows' scores, as functions of theta. They may be those of any positive multiple of the log-likelihood."""
 
     at: Array
-    """Theta at the original estimate."""
+    """The value of theta at the original estimate."""
     rows: Callable[[Array], Array]
-    """It takes one theta, and returns the scores as rows x k."""
+    """The function that takes one theta, and returns the scores as rows x k."""
     totals: Callable[[Array, Array], Array]
-    """It takes resamples x k of thetas and resamples x rows of weights. It returns each resample's weighted sum of
-    scores, which is NaN where they are undefined."""
-    report: Transform = np.asarray
-    """It takes rows of theta to rows of the user's parameters."""
+    """The function that takes resamples x k of thetas and resamples x rows of weights. It returns each resample's
+    weighted sum of scores, which is NaN where they are undefined."""
+    report: Transform = _unchanged
+    """The function that takes rows of theta to rows of the user's parameters."""
     margins: Transform = no_margins
-    """It takes rows of the user's parameters to variances and eigenvalues. A negative one makes a fit improper."""
+    """The function from rows of the user's parameters to variances and eigenvalues. A negative one is improper."""
 
 
 class Roots(NamedTuple):
-    """What the search found for a batch. Each array has a row for each resample."""
+    """The roots that the search found for a batch. Each array has a row for each resample."""
 
     params: Array
     """The user's parameters at the root. They are NaN for a resample that was given up."""
     evaluations: Indices
-    """How often the scores were evaluated."""
+    """The number of times that the scores were evaluated."""
+
+
+class _StartingHessians(NamedTuple):
+    """The curvatures with which a batch's searches start. Each array has a row for each resample."""
+
+    hessians: Array
+    """A positive definite k x k Hessian for each resample."""
+    is_regular: Mask
+    """Whether each resample is clear of being singular, and so is worth searching."""
 
 
 @dataclass(frozen=True)
@@ -81,9 +97,11 @@ class ScoreProblem:
     """The problem of refitting to batches of counts by finding the roots of the scores. Make one by `of`."""
 
     scores: Scores
+    """The rows' scores, as functions of theta."""
     fallback: FitterProblem
     """The problem of refitting by the fit's own package."""
     sample: Sample
+    """The sample, which tells the unit of each row."""
     basis: Array
     """The k x k matrix for which theta is `scores.at + basis @ point`."""
     to_gradient: Array
@@ -139,7 +157,8 @@ class ScoreProblem:
         fingerprint = self._derivatives.fingerprinter()
         guesses = fingerprint(batch).guess
         starts = np.nan_to_num(guesses)  # With no guess, or with one that is far off, a search starts at the origin.
-        starts[np.abs(starts).max(axis=1) > FAR] = 0
+        is_far_off = np.abs(starts).max(axis=1) > FAR
+        starts[is_far_off] = 0
         hessians, is_regular = self._starting_hessians(batch)
         weights = self.sample.row_weights(batch)
 
@@ -150,14 +169,14 @@ class ScoreProblem:
         first_derivatives = self._derivatives.table[:, : self._k]
         gradients_at_origin = batch @ first_derivatives
         searches = Searches(points=starts, steps=starts.copy(), gradients=gradients_at_origin, hessians=hessians)
-        root_points, evaluations = find_roots(gradients_at, searches, np.flatnonzero(is_regular))
-        return Roots(self._params(root_points), evaluations)
+        roots = find_roots(gradients_at, searches, np.flatnonzero(is_regular))
+        return Roots(self._params(roots.points), roots.evaluations)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Offer fingerprints from the units' derivatives up to `order`, but to the second order at least."""
         if not self._has_second_derivatives:
             return Unavailable("its scores' derivatives are too many to keep, or undefined")
-        used_order = _HIGHEST_ORDER if order is None else max(order, 2)
+        used_order = _HIGHEST_ORDER if order is None else max(order, _LOWEST_ORDER)
         n_used = differences.table_width(self._k, used_order)
         table = self._derivatives.table[:, :n_used]
         derivatives = replace(self._derivatives, table=table, report=self._params)
@@ -205,7 +224,7 @@ class ScoreProblem:
         k = self._k
         gradients = self._unit_gradients(np.zeros(k))
         table = self._with_higher_derivatives(gradients)
-        return UnitDerivatives(table.T, curvature=np.eye(k), gradient_offset=np.zeros(k), report=np.asarray)
+        return UnitDerivatives(table.T, curvature=np.eye(k), gradient_offset=np.zeros(k), report=_unchanged)
 
     def _with_higher_derivatives(self, gradients: Array) -> Array:
         """Return the units' derivatives at the origin as derivatives x units, by central differences of the gradients.
@@ -217,10 +236,11 @@ class ScoreProblem:
         k, n_units = gradients.shape
         order = affordable_order(n_units, k, best_order(k))
         row_of_index = {index: row for row, index in enumerate(differences.derivative_indices(k, order))}
-        table = np.vstack([gradients, np.empty((len(row_of_index) - k, n_units))])
+        higher_derivatives = np.empty((len(row_of_index) - k, n_units))
+        table = np.vstack([gradients, higher_derivatives])
 
         # Entry j of the gradient's derivative along the axes `index` is the objective's along (j, *index). The table
-        # holds only the indices that never decrease, so j goes no higher than the first of those axes.
+        # holds only the indices that never decrease, so j goes no higher than the lowest of those axes.
         indices = differences.derivative_indices(k, order - 1)
         try:
             with quietly():
@@ -228,8 +248,7 @@ class ScoreProblem:
                     self._unit_gradients, np.zeros(k), order - 1, differences.CURVATURE_STEP
                 )
                 for index, derivative in zip(indices, derivatives, strict=True):
-                    first_axis, *_ = index
-                    n_entries = first_axis + 1
+                    n_entries = min(index) + 1
                     rows = [row_of_index[(j, *index)] for j in range(n_entries)]
                     table[rows] = derivative[:n_entries]
         except ValueError:
@@ -242,7 +261,7 @@ class ScoreProblem:
         _, n_derivatives = self._derivatives.table.shape
         return bool(n_derivatives > self._k)
 
-    def _starting_hessians(self, batch: Array) -> tuple[Array, Mask]:
+    def _starting_hessians(self, batch: Array) -> _StartingHessians:
         """Return a positive definite Hessian for each resample, and whether the resample is clear of being singular.
 
         It is made from the resample's own Hessian at the origin if that is known, and is otherwise the identity.
@@ -250,7 +269,7 @@ class ScoreProblem:
         k = self._k
         hessians = np.tile(np.eye(k), (len(batch), 1, 1))
         if not self._has_second_derivatives:
-            return hessians, self._are_informative(batch)
+            return _StartingHessians(hessians, is_regular=self._are_informative(batch))
 
         rows, columns = np.triu_indices(k)
         upper_triangle = slice(k, k + len(rows))
@@ -268,7 +287,7 @@ class ScoreProblem:
         is_regular = curvatures.min(axis=1) > LEAST_INFORMATION
         is_doubtful = ~is_regular
         is_regular[is_doubtful] = self._are_informative(batch[is_doubtful])
-        return positive_hessians, is_regular
+        return _StartingHessians(positive_hessians, is_regular)
 
     @cached_property
     def _whitened_scores(self) -> Array | None:

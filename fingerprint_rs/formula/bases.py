@@ -12,9 +12,9 @@ import numpy as np
 
 from ..core import Array, Transform, whole_number
 
-_CUBIC = 3
-_AFTER_THE_FIRST = slice(1, None)
-_BETWEEN_THE_ENDS = slice(1, -1)
+_CUBIC = 3  # A natural spline has this degree.
+_AFTER_THE_FIRST = slice(1, None)  # This leaves out the first function of a basis, for which the intercept stands.
+_BETWEEN_THE_ENDS = slice(1, -1)  # This leaves out the probabilities 0 and 1, whose quantiles are the outer knots.
 # SciPy's splines take the order of a derivative as their argument `nu`.
 _SLOPE = 1
 _CURVATURE = 2
@@ -26,16 +26,22 @@ def scale(x: Array, center: bool | float = True, scale: bool | float = True) -> 
     Each option may be a number, False to leave that step out, or True to learn it. The centre is then the mean, and
     the spread is the root mean square about the centre, with n - 1 as its divisor.
     """
-    shift = x.mean() if center is True else float(center)  # False gives 0.
+    if center is True:
+        shift = x.mean()
+    elif center is False:
+        shift = 0.0
+    else:
+        shift = float(center)
+
     if scale is True:
         degrees_of_freedom = max(len(x) - 1, 1)
         spread = np.sqrt(np.sum((x - shift) ** 2) / degrees_of_freedom)
-    elif float(scale) == 0:  # False is 0 too. Either leaves this step out.
+    elif scale is False or float(scale) == 0:  # A scale of 0 leaves this step out too.
         spread = 1.0
     else:
         spread = float(scale)
     if spread == 0:
-        raise ValueError("a constant cannot be scaled")
+        raise ValueError("a constant cannot be scaled. Leave it out of the formula")
     return partial(_standardised, shift=shift, spread=spread)
 
 
@@ -43,9 +49,10 @@ def poly(x: Array, degree: float = 1, raw: bool = False) -> Transform:
     """Return the transform to polynomials of each degree from 1 up: orthonormal over x, or with `raw` plain powers."""
     degree = whole_number("the degree", degree, 1)
     if degree >= len(np.unique(x)):
-        raise ValueError("the degree must be less than the number of distinct values")
+        raise ValueError("the degree must be less than the number of distinct values. Ask for a lower one")
     if raw:
-        return partial(_polynomials, shift=0, spread=1, coefficients=_all_but_the_first(degree + 1))
+        plain_powers = _all_but_the_first(degree + 1)
+        return partial(_polynomials, shift=0, spread=1, coefficients=plain_powers)
 
     # If the powers are Q R, then the powers times the inverse of R are orthonormal.
     shift = x.mean()
@@ -64,7 +71,8 @@ def bs(x: Array, df: float | None = None, knots: Any = None, degree: float = 3) 
     Unless the inner `knots` are given, they are at quantiles of x, and there are as many as make `df` columns.
     """
     degree = whole_number("the degree", degree, 1)
-    n_inner_knots = 0 if df is None else whole_number("df", df, degree) - degree
+    n_columns = degree if df is None else whole_number("df", df, degree)
+    n_inner_knots = n_columns - degree
     sequence = _knot_sequence(x, knots, n_inner_knots, degree)
     n_splines = len(sequence) - degree - 1
     return _spline(sequence, _all_but_the_first(n_splines), degree)
@@ -76,7 +84,8 @@ def ns(x: Array, df: float | None = None, knots: Any = None) -> Transform:
     They are the combinations of the columns of `bs` that have no curvature at either end. Unless the inner `knots` are
     given, they are at quantiles of x, and there are as many as make `df` columns.
     """
-    n_inner_knots = 0 if df is None else whole_number("df", df, 1) - 1
+    n_columns = 1 if df is None else whole_number("df", df, 1)
+    n_inner_knots = n_columns - 1
     sequence = _knot_sequence(x, knots, n_inner_knots, _CUBIC)
     n_splines = len(sequence) - _CUBIC - 1
     without_intercept = _all_but_the_first(n_splines)

@@ -28,16 +28,19 @@ class CodedVariable:
     """A variable within one term, with the way in which it is coded there."""
 
     variable: Expression
+    """The variable as the formula writes it."""
     value: Value
-    """A factor, or a vector or a matrix of numbers, with a row for each row of the design."""
+    """The variable's value in each row of the design: a factor, or a vector or a matrix of numbers."""
     has_contrasts: bool
-    """Whether it is a factor that gets contrasts, and not an indicator for every level."""
+    """Whether the variable is a factor that gets contrasts, and not an indicator for every level."""
 
     @property
     def width(self) -> int:
-        """The number of its columns."""
+        """The number of columns that code the variable."""
         if not isinstance(self.value, pd.Categorical):
-            n_rows = max(len(self.value), 1)  # With no rows, the division must still be defined.
+            n_rows = len(self.value)
+            if n_rows == 0:
+                return 0
             return int(self.value.size // n_rows)
         n_levels = len(self.value.categories)
         return n_levels - 1 if self.has_contrasts else n_levels
@@ -47,8 +50,9 @@ class _Column(NamedTuple):
     """One column of one variable."""
 
     suffix: str
-    """What follows the variable's name in the column's, such as a level."""
+    """The text that follows the variable's name in the column's name, such as a level."""
     values: Array
+    """The column's number in each row."""
 
 
 def code_terms(terms: Terms, values: dict[Expression, Value]) -> list[list[CodedVariable]]:
@@ -94,14 +98,15 @@ def fill_term(out: Array, term: list[CodedVariable], centred: bool) -> list[str]
         products = out[:block_size]
         variable_name = deparse(coded.variable)
         longer_names = []
-        for number, column in enumerate(_columns(coded, centred)):
-            if number == 0:
+        for number, column in enumerate(_columns(coded, centred=centred)):
+            if number == 0:  # Its block is made last, since that overwrites the rows that the others are made from.
                 first_column = column.values
             else:
                 block = slice(number * block_size, (number + 1) * block_size)
                 np.multiply(products, column.values, out=out[block])
-            longer_names += [(*name, variable_name + column.suffix) for name in names]
-        products *= first_column  # This comes last, since it overwrites the rows that the other blocks are made from.
+            column_name = variable_name + column.suffix
+            longer_names += [(*name, column_name) for name in names]
+        products *= first_column
         names = longer_names
     return [":".join(name) for name in names]
 
@@ -141,8 +146,8 @@ def _indicators(factor: pd.Categorical, first_level: int, shift: float) -> Itera
 def _polynomial_contrasts(factor: pd.Categorical) -> Iterator[_Column]:
     """Yield the polynomials of each degree from 1 up that are orthonormal over the equally spaced levels."""
     n_levels = len(factor.categories)
-    scores = np.arange(n_levels, dtype=np.float64)
-    polynomials = bases.poly(scores, n_levels - 1)
-    for degree, by_level in enumerate(polynomials(scores).T, start=1):
+    level_numbers = np.arange(n_levels, dtype=np.float64)
+    polynomials = bases.poly(level_numbers, degree=n_levels - 1)
+    for degree, by_level in enumerate(polynomials(level_numbers).T, start=1):
         suffix = _POLYNOMIAL_SUFFIXES.get(degree, f"^{degree}")
         yield _Column(suffix, by_level[factor.codes])

@@ -15,6 +15,9 @@ from .syntax import Call, Constant, Expression, Name, deparse, is_operator
 from .variables import Value, as_numbers, column, value_of_column
 
 _WITH_SEVERAL_COLUMNS = ("poly", "bs", "ns")
+"""The functions whose arguments say how many columns they make."""
+_SIZE_OPTION = 0
+"""The position of the degree or `df` among the arguments that follow x in those functions."""
 
 
 def means_pi(name: str, data: pd.DataFrame) -> bool:
@@ -52,8 +55,10 @@ class Evaluator:
     def _value_of_call(self, call: Call) -> Value:
         """Evaluate a call's arguments, and apply its function or operator to them."""
         name = _function_name(call)
-        evaluate_argument = self.labels if name in FACTOR_MAKERS else self
-        args = list(map(evaluate_argument, call.args))
+        if name in FACTOR_MAKERS:
+            args = list(map(self.labels, call.args))
+        else:
+            args = list(map(self, call.args))
         keywords = {keyword: self(value) for keyword, value in call.keywords}
         try:
             with np.errstate(all="ignore"):  # An undefined value is reported later, with its row.
@@ -72,7 +77,7 @@ class Evaluator:
         x = as_numbers(values)
         is_present = ~np.isnan(x)
         if np.isinf(x).any() or not is_present.any():
-            raise ValueError("its argument has infinite values, or no values at all")
+            raise ValueError("its argument has infinite values, or no values at all. Give it finite numbers")
         if call not in self._transforms:
             name = _function_name(call)
             if name in _WITH_SEVERAL_COLUMNS:
@@ -98,7 +103,8 @@ def _check_number_of_columns(options: tuple[Value, ...], keywords: dict[str, Val
 
     Its size is the first option after x, or else is given as `df` or `degree`.
     """
-    first_option = options[0] if options else None
-    candidates = [first_option, keywords.get("df"), keywords.get("degree")]
-    sizes = [each for each in candidates if isinstance(each, float)]
-    limits.require(max(sizes, default=1), limits.PARAMETERS, "its number of columns", "Ask for fewer")
+    arguments = [options[_SIZE_OPTION]] if options else []
+    arguments += [keywords[name] for name in ("df", "degree") if name in keywords]
+    sizes = [argument for argument in arguments if isinstance(argument, float)]
+    if sizes:
+        limits.require(max(sizes), limits.PARAMETERS, "its number of columns", "Ask for fewer")

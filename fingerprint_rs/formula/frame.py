@@ -9,7 +9,7 @@ that code it, of which it has one fewer than levels.
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,23 @@ from .terms import Term, Terms
 from .variables import Value, column, is_logical, is_missing, is_non_logical_factor, level_name
 
 INTERCEPT = "(Intercept)"
+"""R's name for the intercept's column."""
 _MOST_NUMERALS = 10
-"""A column of text with more levels than this, all of them numbers, was hardly meant as a factor."""
+"""The most levels, all of them numbers, that a column of text may have without a warning. More suggest a mistake."""
+
+
+class Groups(NamedTuple):
+    """A division of the rows into groups."""
+
+    codes: Indices
+    """The position of each row's group among the labels."""
+    labels: pd.Index
+    """The groups' labels, in order of first appearance."""
 
 
 @dataclass(frozen=True)
 class Coding:
-    """What was learned from the original data, so that new data get the same columns.
+    """The things that were learned from the original data, so that new data get the same columns.
 
     It starts empty. A `ModelFrame` fills it in as it meets each variable, and follows whatever is already there.
     """
@@ -84,10 +94,14 @@ def complete_rows(data: pd.DataFrame, variables: Iterable[Expression]) -> Mask:
     for name in _used_names(data, variables):
         present = ~pd.isna(column(data, name).array)
         if len(data) > 0 and not present.any():
-            raise ValueError(f"The data has no complete rows: every value of {name!r} is missing.")
+            raise ValueError(
+                f"The data has no complete rows: every value of {name!r} is missing. Leave it out of the formula."
+            )
         complete &= present
     if not complete.any():
-        raise ValueError("The data has no complete rows in the columns that the formula uses.")
+        raise ValueError(
+            "The data has no complete rows in the columns that the formula uses. Fill them in, or use fewer columns."
+        )
     return complete
 
 
@@ -116,13 +130,13 @@ class ModelFrame:
     Attributes
     ----------
     evaluate : Evaluator
-        It gives a variable's value in all the rows, chosen or not.
+        The function that gives a variable's value in all the rows, chosen or not.
     rows : ndarray of bool
-        Which rows are chosen.
+        Whether each row of the data is chosen.
     index : Index
         The labels of the chosen rows.
     coding : Coding
-        What has been learned from the original data.
+        The transforms, levels and labels that have been learned from the original data.
     """
 
     def __init__(self, data: pd.DataFrame, rows: Mask, coding: Coding) -> None:
@@ -136,14 +150,14 @@ class ModelFrame:
         value = self._in_chosen_rows(variable, self.evaluate(variable))
         if is_non_logical_factor(value):
             parsed = pd.to_numeric(pd.Series(np.asarray(value)), errors="coerce")
-            spells_no_number = parsed.isna().to_numpy()
-            example_row = int(spells_no_number.argmax())  # It is the first such row, or else the first of all.
+            rows_without_number = np.flatnonzero(parsed.isna())
+            example_row = int(rows_without_number.min()) if len(rows_without_number) > 0 else 0
             raise ValueError(
                 f"The {role} {deparse(variable)} must be numeric, but it is text or a factor: "
-                f"row {self.index[example_row]} holds {value[example_row]!r}."
+                f"row {self.index[example_row]} holds {value[example_row]!r}. Convert it to numbers."
             )
         if np.size(value) != len(self.index):
-            raise ValueError(f"The {role} {deparse(variable)} must be a single column.")
+            raise ValueError(f"The {role} {deparse(variable)} must be a single column. Give one number for each row.")
         return np.asarray(value, dtype=np.float64).ravel()
 
     def offset(self, terms: Terms) -> Array:
@@ -153,17 +167,17 @@ class ModelFrame:
             total += self.numeric(offset, "offset")
         return total
 
-    def groups(self, term: Term) -> tuple[Indices, pd.Index]:
+    def groups(self, term: Term) -> Groups:
         """Return each row's group number, and the groups' labels in order of first appearance.
 
         If the term has several variables, a group is a combination of their labels, and is labelled like "a:b".
         """
         by_variable = [self._codes_and_labels(variable) for variable in term]
         first_variable, *other_variables = by_variable
-        codes, labels = first_variable
         if not other_variables:
-            return codes, pd.Index(np.asarray(labels))
+            return Groups(first_variable.codes, pd.Index(np.asarray(first_variable.labels)))
 
+        codes = first_variable.codes
         for next_codes, next_labels in other_variables:
             pair_codes = codes * len(next_labels) + next_codes  # Each pair of codes gets a number of its own.
             codes, _ = pd.factorize(pair_codes)
@@ -174,9 +188,10 @@ class ModelFrame:
             label_of_each_group = np.asarray(variable_labels, dtype=object)[code_of_each_group]
             names_by_variable.append([level_name(label) for label in label_of_each_group])
         names_by_group = zip(*names_by_variable, strict=True)
-        return codes, pd.Index([":".join(names) for names in names_by_group])
+        labels = pd.Index([":".join(names) for names in names_by_group])
+        return Groups(codes, labels)
 
-    def _codes_and_labels(self, variable: Expression) -> tuple[Indices, pd.Index]:
+    def _codes_and_labels(self, variable: Expression) -> Groups:
         """Return each row's position among the distinct labels of a grouping variable, and those labels.
 
         A label that the original data had in another type, such as 101 for "101", is returned as they had it.
@@ -188,15 +203,15 @@ class ModelFrame:
             self.coding.labels[variable] = labels
         fitted = self.coding.labels[variable]
         if _are_all_among(labels, fitted):
-            return codes, labels
+            return Groups(codes, labels)
 
         places = places_among(fitted, labels, deparse(variable))
-        is_new = places == NEW_LABEL
-        as_in_the_fit = fitted.to_numpy(object)[places]  # What a new label picks up here is not used.
-        respelt = np.where(is_new, labels.to_numpy(object), as_in_the_fit)
+        is_in_the_fit = places != NEW_LABEL
+        respelt = labels.to_numpy(object).copy()
+        respelt[is_in_the_fit] = fitted.to_numpy(object)[places[is_in_the_fit]]
         # Two spellings may have become one label.
         merged_codes, merged_labels = pd.factorize(pd.Index(respelt, dtype=object))
-        return merged_codes[codes], merged_labels
+        return Groups(merged_codes[codes], merged_labels)
 
     def widths(self, terms: Terms) -> list[int]:
         """Return the number of columns that each term has in the design matrix."""
@@ -223,7 +238,7 @@ class ModelFrame:
         transposed = np.ones((n_columns, len(self.index)))
         for term in coded_terms:
             unfilled = transposed[len(names) :]
-            names += fill_term(unfilled, term, centred)
+            names += fill_term(unfilled, term, centred=centred)
         return transposed.T, names
 
     def _check_size(self, variable: Expression, n_columns: int) -> None:
@@ -250,7 +265,9 @@ class ModelFrame:
         if levels is not None:
             return _with_levels(value, levels, deparse(variable))
         if isinstance(value, pd.Categorical):
-            raise ValueError(f"{deparse(variable)} was numeric in the fit, but here it is text or a factor.")
+            raise ValueError(
+                f"{deparse(variable)} was numeric in the fit, but here it is text or a factor. Convert it to numbers."
+            )
         return value
 
     def _learn_levels(self, variable: Expression, value: Value) -> pd.CategoricalDtype | None:
@@ -269,7 +286,7 @@ class ModelFrame:
     def _in_chosen_rows(self, variable: Expression, value: Value) -> Value:
         """Return the chosen rows of a variable's value, after checking that none of them is missing or infinite."""
         if np.ndim(value) == 0 or len(value) != len(self.rows):
-            raise ValueError(f"{deparse(variable)} does not have one value for each row.")
+            raise ValueError(f"{deparse(variable)} does not have one value for each row. Compute it from a column.")
         if len(self.index) < len(self.rows):
             value = value[self.rows]
         self._refuse_rows(variable, is_missing(value), "undefined (NaN)")
@@ -282,7 +299,7 @@ class ModelFrame:
     def _refuse_rows(self, variable: Expression, is_bad: Any, fault: str) -> None:
         """Raise a ValueError if any of the chosen rows is bad, which says that the variable has this `fault` there."""
         if is_bad.any():
-            first_row = self.index[is_bad.argmax()]
+            first_row = self.index[np.flatnonzero(is_bad).min()]
             raise ValueError(
                 f"{deparse(variable)} is {fault} in {is_bad.sum()} row(s), first in row {first_row}. "
                 "Correct those values, or set them to missing."
@@ -304,8 +321,10 @@ def _with_levels(value: Value, levels: pd.CategoricalDtype, name: str) -> pd.Cat
     codes = place_of_each_level[factor.codes]
     is_new = codes == NEW_LABEL
     if is_new.any():
-        first_new_row = is_new.argmax()
-        raise ValueError(f"{name} has the level {value[first_new_row]!r}, which the fit did not.")
+        first_new_row = np.flatnonzero(is_new).min()
+        raise ValueError(
+            f"{name} has the level {value[first_new_row]!r}, which the fit did not. Use only the fit's levels."
+        )
     return pd.Categorical.from_codes(codes, dtype=levels)
 
 

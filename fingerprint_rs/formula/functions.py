@@ -22,6 +22,7 @@ from .variables import Value, as_logical, as_numbers, is_non_logical_factor, lev
 
 
 def _identity(x: Value) -> Value:
+    """Return x as it is, as brackets and R's `I` do."""
     return x
 
 
@@ -50,7 +51,7 @@ def _relevel(x: Value, ref: Value) -> pd.Categorical:
     factor = pd.Categorical(x)
     names = [level_name(level) for level in factor.categories]
     if level_name(ref) not in names:
-        raise ValueError(f"{ref!r} is not one of its levels")
+        raise ValueError(f"{ref!r} is not one of its levels. Give one of them as ref")
     place = names.index(level_name(ref))
     reference = factor.categories[place]
     other_levels = factor.categories.delete(place)
@@ -123,6 +124,7 @@ def _minus(a: Array, b: Array | None = None) -> Array:
 
 
 def _log(x: Array, base: Array | float = np.e) -> Array:
+    """Return the logarithm of x to this base."""
     return np.log(x) / np.log(base)
 
 
@@ -147,6 +149,7 @@ def _on_numbers(function: Callable[..., Value]) -> Callable[..., Value]:
 
 
 _SAME_IN_NUMPY = ("exp", "expm1", "log2", "log10", "log1p", "sqrt", "abs", "sign", "floor", "sin", "cos", "tan", "tanh")
+"""The functions that NumPy has under the same names as R."""
 
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     "(": _identity,
@@ -198,7 +201,7 @@ def _summary(statistic: Function, x: Array, **options: Value) -> Transform:
     R's option na.rm is allowed and ignored, since x has no missing values.
     """
     if any(option != "na.rm" for option in options):
-        raise ValueError("the only option it takes is na.rm")
+        raise ValueError("the only option it takes is na.rm. Leave the others out")
     return partial(np.full_like, fill_value=statistic(x))
 
 
@@ -213,4 +216,4 @@ LEARNING_FUNCTIONS: dict[str, Callable[..., Transform]] = {
     "min": partial(_summary, np.min),
     "max": partial(_summary, np.max),
 }
-"""Each of these takes the values that are present in the original data, and returns a transform for any data."""
+"""The functions that take the values present in the original data, and return a transform for any data."""

@@ -9,7 +9,6 @@ import numbers
 import re
 from collections import defaultdict
 from collections.abc import Hashable
-from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -21,6 +20,7 @@ from ..core import Indices
 NEW_LABEL = -1
 """The position that `places_among` gives for a label which the fit does not have."""
 
+# These are the ways in which text may spell a number, a date and a logical.
 _NUMERAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 _LOGICALS = {"true": 1, "false": 0}
@@ -49,7 +49,8 @@ def places_among(fitted: pd.Index, labels: pd.Index, name: str) -> Indices:
         if isinstance(label, str):
             candidates = [place for place in candidates if not isinstance(fitted_labels[place], str)]
         if len(candidates) > 1:
-            first, second, *_ = (fitted_labels[place] for place in candidates)
+            first = fitted_labels[candidates[0]]
+            second = fitted_labels[candidates[1]]
             raise ValueError(
                 f"{name} has the label {label}, which may be the fit's {first!r} or its {second!r}. "
                 "Give it as the fit's data did."
@@ -82,6 +83,8 @@ def _meaning(label: Any) -> Hashable:
     if isinstance(label, str | bytes | numbers.Number) and _NUMERAL.fullmatch(text):
         return Decimal(text)
     if _ISO_DATE.fullmatch(text):
-        with suppress(ValueError):  # It may only look like a date.
+        try:
             return pd.Timestamp(text)
+        except ValueError:  # It only looks like a date.
+            return text
     return _LOGICALS.get(text.lower(), text)

@@ -19,7 +19,7 @@ CLUSTER_CELL = 24
 _RESERVED_BY_LIBRARIES = 2**31
 """The bytes of address space that Python, BLAS and Numba reserve, though they use little of it."""
 _LEAST_FREE_PART = 4
-"""However low the limit on the address space is, one part in so many of it is taken to be free."""
+"""The number of parts in the address space, of which one is taken to be free however low the limit is."""
 _MEGABYTE = 10**6
 
 
@@ -34,7 +34,7 @@ def require_memory(needed: int, what: str, advice: str) -> None:
     import resource
 
     available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    address_space, _hard_limit = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:
         free_space = max(address_space - _RESERVED_BY_LIBRARIES, address_space // _LEAST_FREE_PART)
         available = min(available, free_space)

@@ -50,13 +50,15 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+_WITHIN_QUOTES = slice(1, -1)
+"""The part of a string's token that lies between its two quotes."""
 _ESCAPE = re.compile(r"""\\(?P<character>[\\`'"nt])""")
 _CONTROL_CHARACTERS = {"n": "\n", "t": "\t"}
 _LOGICALS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 _SHORT_LOGICALS: dict[Expression, Expression] = {Name("T"): Constant(True), Name("F"): Constant(False)}
-"""These are read as logicals only after a keyword, as in `raw = T`. Anywhere else they name columns."""
+"""The names that are read as logicals only after a keyword, as in `raw = T`. Anywhere else they name columns."""
 
-# R's precedences. An operator with a higher number binds more tightly.
+# These are R's precedences. An operator with a higher number binds more tightly.
 _LOOSEST = 0
 _INFIX_PRECEDENCE = {
     "~": 1,
@@ -73,10 +75,11 @@ _PREFIX_PRECEDENCE = {"~": 1, "!": 4, "+": 10, "-": 10}
 
 _PRINTED_WITHOUT_SPACES = {"/", "^", ":", "%%", "%/%"}
 _LONGEST_CHAIN = 32
-"""A sum of more operands than this is split in halves."""
+"""The most operands in a sum that is not split in halves. Splitting keeps the tree of a long sum shallow."""
 
 
 def is_operator(symbol: str) -> bool:
+    """Tell whether a symbol is an operator, which stands before its operand or between two."""
     return symbol in _INFIX_PRECEDENCE or symbol in _PREFIX_PRECEDENCE
 
 
@@ -117,7 +120,7 @@ def deparse(node: Expression) -> str:
             return symbol + deparse(operand)
         case Call(symbol, (left, right)) if is_operator(symbol):
             gap = "" if symbol in _PRINTED_WITHOUT_SPACES else " "
-            return gap.join([deparse(left), symbol, deparse(right)])
+            return f"{deparse(left)}{gap}{symbol}{gap}{deparse(right)}"
     arguments = list(map(deparse, node.args))
     for keyword, value in node.keywords:
         arguments.append(f"{keyword} = {deparse(value)}")
@@ -180,6 +183,7 @@ def _check_tree_depth(tree: Expression) -> None:
 
 
 def _check_depth(depth: int) -> None:
+    """Refuse a depth of nesting that is over the limit."""
     limits.require(depth, limits.DEPTH, "The formula's depth", "Compute its inner parts as columns.")
 
 
@@ -188,10 +192,11 @@ class _Token:
     """One word of a formula."""
 
     kind: str
-    """It is "number", "name", "backticked", "string" or "end". For an operator or punctuation it is the symbol."""
+    """The kind of word: "number", "name", "backticked", "string" or "end". Each symbol is a kind of its own."""
     text: str
+    """The word as it is written, without any backticks."""
     position: int
-    """Where it starts in the formula."""
+    """The position in the formula at which the word starts."""
 
 
 def _tokenise(formula: str) -> list[_Token]:
@@ -205,9 +210,12 @@ def _tokenise(formula: str) -> list[_Token]:
             raise _syntax_error(formula, len(formula) - len(unread))
         group = match.lastgroup
         text = match[group]
-        kind = group
-        if group == "symbol":  # R reads ** as ^.
-            kind = "^" if text == "**" else text
+        if group != "symbol":
+            kind = group
+        elif text == "**":  # R reads ** as ^.
+            kind = "^"
+        else:
+            kind = text
         tokens.append(_Token(kind, text, match.start(group)))
         position = match.end()
     tokens.append(_Token("end", "", len(formula)))
@@ -231,6 +239,7 @@ class _Parser:
 
     @property
     def _next_token(self) -> _Token:
+        """The first token that has not been consumed."""
         return self._unread[0]
 
     def _take_token(self) -> _Token:
@@ -255,8 +264,9 @@ class _Parser:
                 break
             self._expect(symbol)
             if symbol == "^":  # It groups from the right, so its right-hand side may hold another.
-                precedence -= 1
-            right = self._read_expression(precedence)
+                right = self._read_expression(tighter_than=precedence - 1)
+            else:
+                right = self._read_expression(tighter_than=precedence)
             if symbol == "+":
                 summands.append(right)
             else:
@@ -271,7 +281,7 @@ class _Parser:
         if token.kind == "number":
             return Constant(float(token.text))
         if token.kind == "string":
-            between_quotes = token.text[1:-1]
+            between_quotes = token.text[_WITHIN_QUOTES]
             return Constant(_unescaped(between_quotes))
         if token.kind == "backticked":
             return Name(_unescaped(token.text))

@@ -24,7 +24,9 @@ class Terms:
     """One linear predictor. Its terms, and the variables within each, are in the order that R gives them."""
 
     intercept: bool
+    """Whether the predictor has an intercept."""
     terms: tuple[Term, ...]
+    """The predictor's terms, other than the intercept and the offsets."""
     offsets: tuple[Expression, ...] = ()
     """The calls of `offset`, whose values are added to the predictor without a coefficient."""
 
@@ -40,6 +42,7 @@ class RandomTerm:
     """One set of correlated random effects, which each level of a grouping factor has."""
 
     effects: Terms
+    """The terms whose coefficients vary from level to level."""
     group: Term
     """The variables whose combinations are the levels."""
     group_name: str
@@ -51,9 +54,11 @@ class Formula:
     """A whole formula, after expansion."""
 
     response: Expression | None
-    """What stands left of the `~`. A one-sided formula has none."""
+    """The expression on the left of the `~`, or None for a one-sided formula."""
     fixed: Terms
+    """The linear predictor of the fixed effects."""
     random: tuple[RandomTerm, ...]
+    """The random terms that the formula's bars expand to."""
 
     @property
     def variables(self) -> list[Expression]:
@@ -85,7 +90,16 @@ def read_formula(text: str) -> Formula:
     return Formula(response, fixed, tuple(random))
 
 
-def column_roles(*texts: str) -> tuple[set[str], set[str]]:
+class ColumnRoles(NamedTuple):
+    """The columns that some formulas use, divided by what they are used for."""
+
+    for_values: set[str]
+    """The names of the columns whose values are computed with."""
+    for_labels: set[str]
+    """The names of the columns that only label groups."""
+
+
+def column_roles(*texts: str) -> ColumnRoles:
     """Return the names of the columns that some formulas use for their values, and of those that only label groups."""
     for_values: set[str] = set()
     for_labels: set[str] = set()
@@ -102,7 +116,7 @@ def column_roles(*texts: str) -> tuple[set[str], set[str]]:
                     valued.append(variable)
         for variable in valued:
             for_values.update(column_names(variable))
-    return for_values, for_labels - for_values
+    return ColumnRoles(for_values, for_labels - for_values)
 
 
 def _only_labels(variable: Expression) -> bool:
@@ -119,7 +133,9 @@ class _Group(NamedTuple):
     """A grouping factor, with the name that lme4 gives it."""
 
     variables: Term
+    """The variables whose combinations are the factor's levels."""
     name: str
+    """The name that lme4 gives the factor, such as a:b."""
 
 
 def _random_terms(bar: Call) -> list[RandomTerm]:
@@ -138,7 +154,7 @@ def _random_terms(bar: Call) -> list[RandomTerm]:
     blocks = _uncorrelated_blocks(effects) if bar.function == "||" else [effects]
     limits.require(len(blocks) * len(group_terms), limits.RANDOM_EFFECTS, "The number of random terms", "Use fewer.")
     groups = _nested_groups(group_side)
-    if not groups:
+    if groups is None:
         groups = [_plain_group(term) for term in group_terms]
     random_terms = []
     for group in groups:
@@ -162,37 +178,37 @@ def _plain_group(term: Term) -> _Group:
     return _Group(term, ":".join(names))
 
 
-def _nested_groups(node: Expression) -> list[_Group]:
+def _nested_groups(node: Expression) -> list[_Group] | None:
     """Return the grouping factors of a/b/c, innermost first and under lme4's names: c:(b:a), b:a and a.
 
-    The list is empty if the expression is not such a chain of single terms.
+    It returns None if the expression is not such a chain of single terms.
     """
     match node:
         case Call("(", (inner,)):
             return _nested_groups(inner)
         case Call("/", (outer_side, inner_side)):
             return _groups_within(outer_side, inner_side)
-    return []
+    return None
 
 
-def _groups_within(outer_side: Expression, inner_side: Expression) -> list[_Group]:
+def _groups_within(outer_side: Expression, inner_side: Expression) -> list[_Group] | None:
     """Return the grouping factors of `outer_side / inner_side`, innermost first.
 
-    The list is empty unless the inner side is a single term, and the outer side is one too or is a chain of them.
+    It returns None unless the inner side is a single term, and the outer side is one too or is a chain of them.
     """
     outer_terms = _Expansion(outer_side).predictor().terms
     inner_terms = _Expansion(inner_side).predictor().terms
     outer_groups = _nested_groups(outer_side)
-    if not outer_groups and len(outer_terms) == 1:
+    if outer_groups is None and len(outer_terms) == 1:
         (outer_term,) = outer_terms
         outer_groups = [_plain_group(outer_term)]
-    if not outer_groups or len(inner_terms) != 1:
-        return []
+    if outer_groups is None or len(inner_terms) != 1:
+        return None
 
     (inner_term,) = inner_terms
     child = _plain_group(inner_term)
-    parent, *further_ancestors = outer_groups
-    parent_is_nested = len(further_ancestors) > 0
+    parent = max(outer_groups, key=lambda group: len(group.variables))  # The innermost has the most variables.
+    parent_is_nested = len(outer_groups) > 1
     parent_name = f"({parent.name})" if parent_is_nested else parent.name
     innermost = _Group(child.variables + parent.variables, f"{child.name}:{parent_name}")
     return [innermost, *outer_groups]
@@ -208,7 +224,7 @@ class _Expansion:
         self.bars: list[Call] = []
         self._intercept = True
         self._offsets: list[Expression] = []
-        self._variables: list[Expression] = []  # In the order in which they are written.
+        self._variables: list[Expression] = []  # They are kept in the order in which they are written.
         self._terms = self._expand(tree, is_added=True)
 
     def predictor(self, response: Expression | None = None) -> Terms:
@@ -238,21 +254,26 @@ class _Expansion:
                 self._intercept = not is_added
                 return []
             case Call("(" | "+", (inner,)):
-                return self._expand(inner, is_added)
+                return self._expand(inner, is_added=is_added)
             case Call("+", (left, right)):
-                return _distinct(self._expand(left, is_added) + self._expand(right, is_added))
+                left_terms = self._expand(left, is_added=is_added)
+                right_terms = self._expand(right, is_added=is_added)
+                return _distinct(left_terms + right_terms)
             case Call("-", (removed,)):
-                self._expand(removed, not is_added)  # There are no terms to remove, but it may be the intercept.
+                # There are no terms to remove, but this notes whether it is the intercept that is removed.
+                self._expand(removed, is_added=not is_added)
                 return []
             case Call("-", (kept, removed)):
-                terms = self._expand(kept, is_added)
-                unwanted = set(self._expand(removed, not is_added))
+                terms = self._expand(kept, is_added=is_added)
+                unwanted = set(self._expand(removed, is_added=not is_added))
                 return [term for term in terms if term not in unwanted]
             case Call("^", (base, Constant(float(power)))) if power >= 1 and power.is_integer():
-                base_terms = self._expand(base, is_added)
+                base_terms = self._expand(base, is_added=is_added)
                 return _interactions_up_to(base_terms, order=int(power))
             case Call(":" | "*" | "/" | "%in%", (left, right)):
-                return _combined(node, self._expand(left, is_added), self._expand(right, is_added))
+                left_terms = self._expand(left, is_added=is_added)
+                right_terms = self._expand(right, is_added=is_added)
+                return _combined(node, left_terms, right_terms)
             case Call("|" | "||", _) if is_added:
                 self.bars.append(node)
                 return []
@@ -276,7 +297,10 @@ def _check_variable(node: Expression) -> None:
 def _combined(node: Call, left: list[_UnorderedTerm], right: list[_UnorderedTerm]) -> list[_UnorderedTerm]:
     """Return the terms of a call of `:`, `*`, `/` or `%in%`, given those of its two sides."""
     if not left or not right:
-        raise ValueError(f"{deparse(node)} is not a model term: each side of '{node.function}' needs a variable.")
+        raise ValueError(
+            f"{deparse(node)} is not a model term: each side of '{node.function}' needs a variable. "
+            "Put arithmetic inside I()."
+        )
     if node.function == "/":  # (a + b) / c is a + b + a:b:c.
         nested = [term.union(*left) for term in right]
         return _distinct(left + nested)

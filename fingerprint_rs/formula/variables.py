@@ -18,9 +18,10 @@ Value = Any
 _SECONDS_IN_A_DAY = 86400
 _MISSING_CODE = -1
 """The code by which a `pd.Categorical` marks a missing value."""
-# These are the positions of a logical's levels.
 _FALSE_CODE = 0
+"""The position of False among a logical's levels."""
 _TRUE_CODE = 1
+"""The position of True among a logical's levels."""
 
 
 def column(data: pd.DataFrame, name: Any) -> pd.Series:
@@ -79,7 +80,7 @@ def as_logical(truth: Array) -> pd.Categorical:
 def as_numbers(value: Value) -> Array:
     """Return a value as floats, with a logical as 0 and 1. Text or any other factor is an error."""
     if isinstance(value, str) or is_non_logical_factor(value):
-        raise ValueError("it needs numbers, but was given text or a factor")
+        raise ValueError("it needs numbers, but was given text or a factor. Convert the column to numbers first")
     return np.asarray(value, dtype=np.float64)
 
 

@@ -40,7 +40,7 @@ class AdaptedModel(LikelihoodModel):
         self._unscaled_covariance = getattr(result, "normalized_cov_params", None)
         title = f"statsmodels {class_name(model)}: {model_label(model)}"
         has_one_mode = is_least_squares(model) or class_name(model) in _WITH_ONE_MODE
-        super().__init__(title, likelihood, start, bounds, has_one_mode)
+        super().__init__(title, likelihood, start, bounds, one_mode=has_one_mode)
 
     def assumed_covariance(self) -> Array:
         """Return the result's own model-based covariance, or ours if it has none for these parameters."""
@@ -90,7 +90,7 @@ class AdaptedLeastSquares(AdaptedModel):
         spread = self._residual_sds()
         scaled_x = self._their_model.exog / spread[:, None]
         bind = partial(_bind_to_response, scaled_x, spread)
-        return self.problem.on_data(decode=np.asarray, bind=bind)  # A row of a batch is the response as it stands.
+        return self.problem.on_data(decode=_response_in_row, bind=bind)
 
     def scorer(self) -> Scorer:
         """Return the response, and the function that predicts some of its rows from some parameters."""
@@ -103,8 +103,13 @@ class AdaptedLeastSquares(AdaptedModel):
 
     def _residual_sds(self) -> Array:
         """Return each row's residual standard deviation."""
-        sds = np.sqrt(self._scale / self._their_model.weights)
-        return np.full(self.n_obs, sds)  # The weights of an OLS are a single number, which this repeats.
+        weights = np.broadcast_to(self._their_model.weights, self.n_obs)  # Those of an OLS may be a single number.
+        return np.asarray(np.sqrt(self._scale / weights))
+
+
+def _response_in_row(row: Array) -> Array:
+    """Return the response that a row of a batch stands for, which is that row itself."""
+    return row
 
 
 def _bind_to_response(scaled_x: Array, spread: Array, y: Array) -> tuple[Function, Function]:

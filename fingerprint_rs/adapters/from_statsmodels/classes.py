@@ -6,8 +6,8 @@ A subclass may change the likelihood. So a formula of ours for one class mostly 
 from typing import Any
 
 SINGLE_INDEX = ("GLM", "Logit", "Probit", "Poisson")
-"""In these classes a row depends on the parameters only through one linear predictor. Their likelihoods have one mode,
-and a row's score is a factor times its row of the design matrix."""
+"""The classes in which a row depends on the parameters only through one linear predictor. Their likelihoods have one
+mode, and a row's score is a factor times its row of the design matrix."""
 
 
 def class_name(instance: Any) -> str:

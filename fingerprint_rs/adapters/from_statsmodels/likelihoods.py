@@ -7,7 +7,7 @@ That is maximised here from the result's estimate, and the fit is refused unless
 statsmodels' classes are told apart by name, since it is never imported and they do not declare what they can do.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ import pandas as pd
 from ...core import Array
 from ...models.base import Model
 from ...models.sample import Sample
-from ...optimise.objective import unbounded
+from ...optimise.objective import LOWER, unbounded
 from ..adoption import refusal
 from .adapted import AdaptedLeastSquares, AdaptedModel
 from .classes import class_name, class_names, is_least_squares
@@ -23,11 +23,21 @@ from .naming import known_cause, refuse
 from .proof import require_same_model
 from .rows import likelihood_of_rows, row_logliks
 
+# A model that derives from one of these classes has a likelihood.
 _LIKELIHOOD_CLASSES = {"GLM", "DiscreteModel", "GenericLikelihoodModel"}
-_LEAST_ALPHA = 1e-5  # Nearer to 0, statsmodels' negative binomial loses its digits.
-_FITTED_EXACTLY = 1e-7  # A mean so near to its response stands for an optimum at infinity.
+_LEAST_ALPHA = 1e-5  # With a dispersion nearer to 0 than this, statsmodels' negative binomial loses its digits.
+_FITTED_EXACTLY = 1e-7  # A mean that is this near to its response stands for an optimum at infinity.
 # These values of `cov_type`, in lower case, take the rows to be independent.
 _INDEPENDENT_ROWS = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
+
+
+class _Start(NamedTuple):
+    """The place from which our search starts, and the region that it may search."""
+
+    params: pd.Series
+    """The result's estimates, by name."""
+    bounds: Array
+    """The parameters' bounds, as (lower, upper) x parameters."""
 
 
 def adapt(result: Any) -> Model:
@@ -69,8 +79,8 @@ def _is_separated_glm(result: Any) -> bool:
     return bool((np.abs(residuals) < _FITTED_EXACTLY).any())
 
 
-def _start_and_bounds(result: Any) -> tuple[pd.Series, Array]:
-    """Return a result's estimates by name, and their bounds as (lower, upper) x parameters.
+def _start_and_bounds(result: Any) -> _Start:
+    """Return a result's estimates by name, and their bounds.
 
     Only a negative binomial's dispersion, alpha, has a bound. Its estimate is raised to that if it is below it.
     """
@@ -81,12 +91,11 @@ def _start_and_bounds(result: Any) -> tuple[pd.Series, Array]:
     column_by_column = values.ravel(order="F")
     start = pd.Series(column_by_column, names, copy=True)  # The result must not be changed with it.
     bounds = unbounded(values.size)
-    last = len(names) - 1  # statsmodels puts any dispersion after the coefficients.
-    if _is_negative_binomial(result.model) and names[last] == "alpha":
-        lower_bounds, _ = bounds  # This is a view.
-        lower_bounds[last] = _LEAST_ALPHA
-        start.iloc[last] = max(start.iloc[last], _LEAST_ALPHA)
-    return start, bounds
+    alpha_place = len(names) - 1  # statsmodels puts any dispersion after the coefficients.
+    if _is_negative_binomial(result.model) and names[alpha_place] == "alpha":
+        bounds[LOWER, alpha_place] = _LEAST_ALPHA
+        start.iloc[alpha_place] = max(start.iloc[alpha_place], _LEAST_ALPHA)
+    return _Start(start, bounds)
 
 
 def _is_negative_binomial(model: Any) -> bool:
@@ -100,7 +109,7 @@ def _parameter_names(result: Any, values: Array) -> list[str]:
     A multinomial model's are a matrix, with a column for each outcome but the first. They are named column by column.
     """
     model = result.model
-    predictor_names = list(model.exog_names or [])
+    predictor_names = [] if model.exog_names is None else list(model.exog_names)
     if values.ndim == 2:
         _reference, *other_outcomes = model._ynames_map.values()
         names = []

@@ -17,7 +17,7 @@ from ...core import Array, tolerances as tol
 from ...models.design import Design, Grouping, NamedMatrix, Predictors
 from ...models.lmm.model import LinearMixedModel
 from ...models.response import Response
-from ..adoption import Evidence, adopt
+from ..adoption import AT_THEIR_ESTIMATE, Evidence, adopt
 from .naming import is_by_plain_mixed_fitter, known_cause, model_label, refuse
 
 _PERTURBATION = 0.1  # What is added to Psi is of about this size, on the scale on which our model searches.
@@ -32,7 +32,7 @@ def adapt(result: Any) -> LinearMixedModel:
     if _holds_parameters_fixed(result):
         refuse("a fit with parameters held fixed by free=", "For uncorrelated effects, write (x || g) for lmer()")
     is_reml = result.method == "REML"
-    adapted = LinearMixedModel(model_label(model), _design(model), is_reml)
+    adapted = LinearMixedModel(model_label(model), _design(model), reml=is_reml)
     adopt(_evidence(result, adapted), stopped_short=is_by_plain_mixed_fitter(result))
     return adapted
 
@@ -83,9 +83,9 @@ def _grouping(model: Any) -> Grouping:
 def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
     """Compare their log-likelihood with ours. Both are profiled over the fixed effects and sigma."""
     psis = _trial_psis(result, adapted)
-    theirs = _their_logliks(result, psis, adapted.reml)
+    theirs = _their_logliks(result, psis, is_reml=adapted.reml)
     fixed_names = adapted.fixed_names
-    ignored_coefficients = np.zeros((len(psis), len(fixed_names)))
+    ignored_coefficients = np.zeros((len(psis), len(fixed_names)))  # A linear model profiles them out.
     ours = adapted.logliks(ignored_coefficients, adapted.layout.covariance.packed(psis))
 
     # Profiling hides any difference in the fixed effects. So the optimum is raised if need be, until the evidence puts
@@ -95,8 +95,7 @@ def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
     if len(fixed_names) == len(result.fe_params):
         gaps = (np.asarray(result.fe_params) - adapted.params[fixed_names]) / adapted.std_errors
         largest_squared_gap = np.max(gaps.to_numpy() ** 2, initial=0)
-        ours_at_their_estimate, *_ = ours
-        optimum = max(optimum, ours_at_their_estimate + largest_squared_gap / 2)
+        optimum = max(optimum, ours[AT_THEIR_ESTIMATE] + largest_squared_gap / 2)
     return Evidence("statsmodels", theirs, ours, optimum, known_cause(result), error=tol.SAME_VALUE)
 
 
@@ -112,7 +111,7 @@ def _trial_psis(result: Any, adapted: LinearMixedModel) -> Array:
     inwards = basis @ basis.T  # On the scale of our search, this is the identity.
     psis = [estimate, estimate + _PERTURBATION * inwards]
     for row, column in covariance.entries:
-        direction = basis[:, row] + basis[:, column]
+        direction = basis[:, row] + basis[:, column]  # Its outer product has a part in this entry.
         psis.append(estimate + _PERTURBATION * (inwards + np.outer(direction, direction)))
     return np.array(psis)
 

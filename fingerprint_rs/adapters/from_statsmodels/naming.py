@@ -38,8 +38,7 @@ def known_cause(result: Any) -> str:
         return "It is penalised. Fit it without fit_regularized, fe_pen and cov_pen, or write it for statistic()"
     if getattr(result, "constraints", None) is not None:
         return "It has constraints. Write the constrained likelihood for mle()"
-    frequencies = np.asarray(getattr(model, "freq_weights", 1))
-    if np.any(frequencies != 1):
+    if hasattr(model, "freq_weights") and np.any(np.asarray(model.freq_weights) != 1):
         return "It has freq_weights. Repeat each row that many times, so that single cases are drawn"
     return ""
 

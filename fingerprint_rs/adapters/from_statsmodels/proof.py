@@ -17,7 +17,10 @@ from .classes import is_glm, is_least_squares
 from .naming import known_cause
 from .rows import with_rows
 
-_PERTURBATION = 0.5  # How far a parameter is moved, in the standard errors that it would have if the others were known.
+# A parameter is moved by this many of the standard errors that it would have if the others were known.
+_PERTURBATION = 0.5
+# This parameter is moved both ways. That ensures three points, since some scale and constant would match any two.
+_MOVED_BOTH_WAYS = 0
 _SAME_ESTIMATE = 0.02  # Two of their fits ended at the same place if they are within this many standard errors.
 # These entries of a result's `mle_settings` are not passed on when their model is fitted again.
 _NOT_PASSED_ON = ("optimizer", "fargs", "callback", "cov_type", "cov_kwds", "extra_fit_funcs", "retall")
@@ -29,7 +32,7 @@ def require_same_model(result: Any, adapted: LikelihoodModel, estimate: Array) -
     stopped_short = False
     if not is_at_optimum(evidence):  # Only then is it worth asking, as that may fit their model again.
         stopped_short = _stopped_short(result, adapted)
-    adopt(evidence, stopped_short)
+    adopt(evidence, stopped_short=stopped_short)
 
 
 def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array) -> Evidence:
@@ -37,8 +40,8 @@ def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array) -> Evidenc
     original = adapted.problem.original  # This is our fit to the original data.
     no_move = np.zeros_like(estimate)
     along_each_parameter = np.diag(_PERTURBATION * original.coords.conditional_spread)
-    along_first, *_ = along_each_parameter
-    moves = np.vstack([no_move, along_each_parameter, -along_first])
+    move_back = -along_each_parameter[_MOVED_BOTH_WAYS]
+    moves = np.vstack([no_move, along_each_parameter, move_back])
     lower, upper = original.coords.bounds
     points = np.clip(estimate + moves, lower, upper)
 
@@ -86,9 +89,7 @@ def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
 
     That is so if it says that it did not converge, or if their plain fitter ends at the same place again.
     """
-    report = getattr(result, "mle_retvals", None) or {}  # Some fitters leave no report, or None.
-    has_converged = report.get("converged", True) and getattr(result, "converged", True)
-    if not has_converged:
+    if _says_not_converged(result):
         return True
     options = _fitting_options(result)
     try:
@@ -104,9 +105,19 @@ def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
     return bool((np.abs(moves) < _SAME_ESTIMATE * std_errors).all())
 
 
+def _says_not_converged(result: Any) -> bool:
+    """Tell whether a result, or its optimiser's report, says that the search did not converge. Either may not say."""
+    report = getattr(result, "mle_retvals", None)
+    if report is not None and "converged" in report and not report["converged"]:
+        return True
+    return hasattr(result, "converged") and not result.converged
+
+
 def _fitting_options(result: Any) -> dict[str, Any]:
     """Return the arguments with which `fit` repeats a result's search, without printing anything."""
-    settings = getattr(result, "mle_settings", None) or {}
+    settings = getattr(result, "mle_settings", None)
+    if settings is None:
+        return {}
     options = {name: value for name, value in settings.items() if name not in _NOT_PASSED_ON}
     if "optimizer" in settings:
         options["method"] = settings["optimizer"]

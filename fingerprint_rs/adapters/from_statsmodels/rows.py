@@ -96,6 +96,7 @@ def _glm_logliks(model: Any, offset: Array | float, scale: float, theta: Array) 
 
 def _multinomial_logliks(model: Any, theta: Array) -> Array:
     """Return the logarithm of the probability of each row's observed outcome."""
+    # Each row of `wendog` is 1 at the observed outcome, and 0 at the others.
     return np.sum(model.wendog * _log_probabilities(model, theta), axis=1)
 
 
@@ -107,25 +108,25 @@ def _statsmodels_logliks(model: Any, theta: Array) -> Array:
 
 def _has_row_logliks(model: Any, theta: Array) -> bool:
     """Tell whether the model's own method gives a log-likelihood for each row, and those add up to its total."""
-    total = np.nan  # It stays so if the rows have no log-likelihoods, and NaN is close to nothing.
     try:
         logliks = _statsmodels_logliks(model, theta)
-        if logliks.shape == (len(model.endog),):
-            total = logliks.sum()
     except (AttributeError, NotImplementedError, RecursionError):  # These are the ways in which it may lack the method.
-        pass
-    return bool(np.isclose(total, model.loglike(theta), rtol=tol.SAME_SUM))
+        return False
+    if logliks.shape != (len(model.endog),):
+        return False
+    return bool(np.isclose(logliks.sum(), model.loglike(theta), rtol=tol.SAME_SUM))
 
 
 def _log_probabilities(model: Any, theta: Array) -> Array:
     """Return the logarithms of a multinomial logit's probabilities, as rows x outcomes.
 
-    The model's own overflow before a separated resample has reached its limit. Here each row's largest linear predictor
-    is subtracted first.
+    The model's own method overflows before a separated resample has reached its limit. Here each row's largest linear
+    predictor is subtracted first.
     """
     n_rows, n_columns = model.exog.shape
     coefficients = theta.reshape(-1, n_columns)  # It has a row for each outcome but the first.
-    predictors = np.column_stack([np.zeros(n_rows), model.exog @ coefficients.T])
+    reference_predictor = np.zeros(n_rows)
+    predictors = np.column_stack([reference_predictor, model.exog @ coefficients.T])
     predictors -= predictors.max(axis=1, keepdims=True)
     log_totals = np.log(np.exp(predictors).sum(axis=1, keepdims=True))
     return np.asarray(predictors - log_totals)

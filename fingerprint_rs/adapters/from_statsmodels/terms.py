@@ -65,7 +65,9 @@ def _has_treatment_contrasts_in_interaction(terms: list[Term], column_names: lis
 
 def _row_weights(model: Any, n_rows: int) -> Array:
     """Return each row's weight. In a GLM, that is its frequency and variance weights times its number of trials."""
-    ones = np.ones(n_rows)
-    if is_glm(model):
-        return ones * getattr(model, "iweights", 1) * getattr(model, "n_trials", 1)
-    return ones * getattr(model, "weights", 1)
+    attributes = ["iweights", "n_trials"] if is_glm(model) else ["weights"]
+    weights = np.ones(n_rows)
+    for attribute in attributes:
+        if hasattr(model, attribute):
+            weights = weights * getattr(model, attribute)
+    return weights
