@@ -100,7 +100,9 @@ def _not(a: Array) -> pd.Categorical:
 
 def _and(a: Array, b: Array) -> pd.Categorical:
     """Return the logical that is true where neither number is 0, and missing where either is missing."""
-    return as_logical(a * b)  # A product is 0 if either number is, and NaN if either is.
+    both_are_true = (a != 0) & (b != 0)
+    either_is_missing = np.isnan(a) | np.isnan(b)
+    return as_logical(np.where(either_is_missing, np.nan, both_are_true))
 
 
 def _or(a: Array, b: Array) -> pd.Categorical:
