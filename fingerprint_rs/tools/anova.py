@@ -28,7 +28,9 @@ from .likelihood_ratio import ratio_test
 from .wald import Jackknifed, WaldTest, by_the_model
 
 _LIKELIHOOD_RATIO = "likelihood-ratio tests, with responses simulated from each smaller model"
+"""The words for the tests of the parametric and residual schemes, in a table's `attrs`."""
 _WALD = "Wald tests, with the units drawn with replacement"
+"""The words for the tests of the case scheme, in a table's `attrs`."""
 
 
 class _Row(NamedTuple):
@@ -56,9 +58,9 @@ def anova(
     Parameters
     ----------
     model : fitted model
-        One that has a formula, fitted by this package or by statsmodels. Only its main formula is tested.
+        A model that has a formula, fitted by this package or by statsmodels. Only its main formula is tested.
     n_resamples : int
-        For each term.
+        The number of resamples for each term.
     type : {2, 3}
         Type 2 tests a term with every other term in the model, but for those that contain it. Type 3 keeps those too,
         and so tests a main effect averaged over the levels of the other factors, and at 0 of any other variable.
@@ -108,9 +110,11 @@ def table_of_terms(
     """Make the table of `anova` for these terms. It checks `n_resamples`, `scheme` and `kind`, the user's `type`."""
     n_resamples = read_resamples(n_resamples)
     if isinstance(kind, bool) or kind not in (2, 3):
-        raise ValueError(f"type must be 2 or 3, not {kind!r}.")
+        raise ValueError(f"type must be 2 or 3, not {kind!r}. Leave it out for type 2.")
     if not terms.terms:
-        raise ValueError("The model has no fixed term but its intercept, so there is nothing to test.")
+        raise ValueError(
+            "The model has no fixed term but its intercept, so there is nothing to test. Add a term to its formula."
+        )
     if scheme is None:
         scheme = "parametric" if _can_simulate(model, terms) else "case"
     scheme = choice("scheme", scheme, ("parametric", "residual", "case"))
@@ -133,9 +137,10 @@ def _can_simulate(model: Model, terms: FixedTerms) -> bool:
     """Tell whether the model can be fitted without each of its terms, and simulate its units from such a fit."""
     if not (isinstance(model, TakesOtherColumns) and simulates_units(model)):
         return False
-    first_term, *_ = terms.terms
+    first_term = terms.terms[0]
     one_term_has_every_column = len(first_term.columns) == len(terms.names)
-    if one_term_has_every_column and not model.components.variances:
+    is_plain_regression = len(model.components.variances) == 0
+    if one_term_has_every_column and is_plain_regression:
         return False  # Without its only term it has no coefficient, and a regression needs one.
     try:
         model.simulator(model.estimate)
@@ -166,7 +171,7 @@ def _ratio_tests(
 
     rows = []
     for label, hypothesis in hypotheses.items():
-        if hypothesis.tested.size == 0:
+        if hypothesis.tested.size == 0:  # The term follows from the others.
             rows.append(_Row(df=0))
             continue
         df = hypothesis.tested.shape[1]
@@ -220,7 +225,7 @@ def _wald_tests(
     jackknifed = Jackknifed.of(model, n_resamples, settings)
     rows = []
     for label, hypothesis in hypotheses.items():
-        if hypothesis.tested.size == 0:
+        if hypothesis.tested.size == 0:  # The term follows from the others.
             rows.append(_Row(df=0))
             continue
         contrasts = _over_all_params(terms.contrasts(hypothesis), equations, model.params.index)
@@ -252,9 +257,9 @@ def _without_jackknife(model: Model, label: str, contrasts: Array) -> WaldTest |
     This serves a term that some unit alone determines, or keeps finite, so that the jackknife cannot test it. The
     model's own covariance is trusted only if its units are single rows.
     """
-    needed = contrasts.any(axis=0)  # These are the parameters that some contrast gives a weight.
-    some_are_infinite = np.isinf(model.params[needed]).any()
-    some_lack_intervals = model.params.index[needed].isin(model.biased).any()
+    is_weighted = (contrasts != 0).any(axis=0)  # These are the parameters that some contrast gives a weight.
+    some_are_infinite = np.isinf(model.params[is_weighted]).any()
+    some_lack_intervals = model.params.index[is_weighted].isin(model.biased).any()
     if some_are_infinite or some_lack_intervals:
         warn(f"{label} is not tested, since a Wald test needs coefficients with a finite optimum and an interval.")
         return None

@@ -65,7 +65,9 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
     times = read_times(column(table, time), time)
     result_columns = ["year", time, value, "coverage"]
     if len(set(result_columns)) < len(result_columns):
-        raise ValueError("The result has the columns year and coverage, so value and time need other names.")
+        raise ValueError(
+            "The result has the columns year and coverage, so value and time need other names. Rename them."
+        )
 
     series = _complete_rows_in_order(values, times, value)
     days = _days(series["time"])
@@ -101,7 +103,7 @@ def _read_start_month(start_month: Any) -> int:
     """Check the argument `start_month=`, and return it as an int."""
     month = whole_number("start_month", start_month, minimum=1)
     if month > 12:
-        raise ValueError(f"start_month must be from 1 to 12, not {start_month!r}.")
+        raise ValueError(f"start_month must be from 1 to 12, not {start_month!r}. Give 10 for October.")
     return month
 
 
@@ -109,7 +111,7 @@ def _check_min_coverage(min_coverage: Any) -> None:
     """Raise ValueError unless the argument `min_coverage=` is a number from 0 to 1."""
     is_number = isinstance(min_coverage, numbers.Real) and not isinstance(min_coverage, bool)
     if not (is_number and 0 <= float(min_coverage) <= 1):
-        raise ValueError(f"min_coverage must be a share from 0 to 1, not {min_coverage!r}.")
+        raise ValueError(f"min_coverage must be a share from 0 to 1, not {min_coverage!r}. Give 0.9 for 90%.")
 
 
 def _complete_rows_in_order(values: Array, times: pd.Series, name: str) -> pd.DataFrame:
@@ -124,7 +126,7 @@ def _complete_rows_in_order(values: Array, times: pd.Series, name: str) -> pd.Da
         warn(f"{n_undated:,} values of {name} have no time, and are left out.")
     series = series.dropna().sort_values("time", kind="stable", ignore_index=True)
     if series.empty:
-        raise ValueError(f"No row has both a time and a value of {name}.")
+        raise ValueError(f"No row has both a time and a value of {name}. Check that the right columns are named.")
     refuse_missing_codes(series["value"].to_numpy(), name)
     is_repeat = series["time"].duplicated()
     if is_repeat.mean() > CLOCK_CHANGES:
@@ -138,15 +140,15 @@ def _complete_rows_in_order(values: Array, times: pd.Series, name: str) -> pd.Da
 
 def _days(times: pd.Series) -> np.ndarray:
     """Give the date of each time, by the clock of its own time zone."""
-    local_times = times.dt.tz_localize(None).to_numpy()
-    return np.asarray(local_times.astype("datetime64[D]"))
+    local_times: np.ndarray = times.dt.tz_localize(None).to_numpy()
+    return local_times.astype("datetime64[D]")
 
 
 def _step(days: np.ndarray) -> float:
     """Give the step of a series that has rows on these distinct, sorted days.
 
     It is the median gap if the series is regular, and otherwise the shortest. So a sparse daily record, or one that is
-    daily in part, has a step of 1.
+    daily in part, has a step of 1. A series of a single day has no gaps, and counts as daily.
     """
     if len(days) < 2:
         return 1.0
@@ -159,7 +161,9 @@ def _step(days: np.ndarray) -> float:
 
 def _months_early(start_month: int) -> int:
     """Tell how many months a year starts before the January of its name: 0 for January, and 3 for October."""
-    return (13 - start_month) % 12
+    if start_month == 1:
+        return 0
+    return 13 - start_month
 
 
 def _years(days: np.ndarray, start_month: int) -> np.ndarray:
@@ -175,14 +179,15 @@ def _first_days(years: np.ndarray, start_month: int) -> np.ndarray:
 
 
 def _coverage(days: np.ndarray, step: float, start_month: int) -> pd.Series:
-    """Give the coverage of every year from the first to the last, from the distinct, sorted days that have a value."""
+    """Give the coverage of every year from the first to the last, from the distinct days that have a value."""
     year_of_day = _years(days, start_month)
-    first_year = year_of_day[0]
-    last_year = year_of_day[-1]
+    first_year = year_of_day.min()
+    last_year = year_of_day.max()
     years = np.arange(first_year, last_year + 1)
     lengths = _first_days(years + 1, start_month) - _first_days(years, start_month)
     n_days = lengths.astype(np.int64)
-    n_expected = np.maximum(np.round(n_days / step), 1)
+    n_steps = np.round(n_days / step)
+    n_expected = np.maximum(n_steps, 1)  # A step may be longer than a year.
     n_present = np.bincount(year_of_day - first_year)
     return pd.Series(np.minimum(n_present / n_expected, 1), index=years)
 

@@ -24,10 +24,10 @@ from ..schemes.plan import numbered, numbers_in
 from ..schemes.streams import uniforms
 from .losses import ModelLoss
 
-# The places of the two further columns, after a resample's parameters.
 _TOTAL_LOSS = -2
+"""The place of a fold's total loss in a row of the problem's parameters. It comes after the model's own."""
 _N_SCORED = -1
-
+"""The place, in such a row, of the number of the fold's rows that have a loss."""
 _SCORING_COST = Cost(3e4, compiled=False)
 """The nanoseconds that one fold's loss is declared to take."""
 
@@ -81,9 +81,9 @@ def cross_validate(
     Parameters
     ----------
     model : fitted model
-        Or a fitted statsmodels result.
+        A model that was fitted by this package or by statsmodels.
     folds : int or "loo"
-        How many random folds, or `"loo"` to leave out one unit at a time.
+        The number of random folds, or `"loo"` to leave out one unit at a time.
     loss : str or callable, optional
         `"squared"`, `"absolute"`, `"0-1"`, `"loglik"` (its negative), or `loss(y, prediction)` with a value for each
         row. By default squared error, or `"loglik"` for `mle`. A held-out cluster's random effects are 0.
@@ -93,7 +93,7 @@ def cross_validate(
     Returns
     -------
     CrossValidation
-        With the mean held-out `error` and its `std_error`.
+        The result has the mean held-out `error` and its `std_error`.
 
     Examples
     --------
@@ -153,38 +153,44 @@ def _deal(n_units: int, n_folds: int, key: np.uint64) -> Indices:
     """Give each unit a fold at random, in shares as equal as can be. With a fold for each unit, fold i is unit i."""
     if n_folds == n_units:
         return np.arange(n_units)
-    first_row_of_stream = np.arange(1)
-    (random_numbers,) = uniforms(key, first_row_of_stream, n_units)
-    permutation = np.argsort(random_numbers)
-    return permutation % n_folds
+    first_resample = np.array([0])
+    (random_numbers,) = uniforms(key, first_resample, n_units)
+    folds_in_rotation = np.arange(n_units) % n_folds
+    random_order = np.argsort(random_numbers)
+    return folds_in_rotation[random_order]
 
 
 def _rows_by_fold(unit_folds: Indices, clusters: Indices | None) -> list[Indices]:
     """List the rows of each fold. `clusters` gives each row's unit, unless the units are the rows."""
     row_folds = unit_folds if clusters is None else unit_folds[clusters]
     ordered_rows = np.argsort(row_folds, kind="stable")
-    *ends_before_last, _ = np.cumsum(np.bincount(row_folds))
-    return np.split(ordered_rows, ends_before_last)
+    fold_sizes = np.bincount(row_folds)
+    ends = np.cumsum(fold_sizes)
+    starts = ends - fold_sizes
+    return [ordered_rows[start:end] for start, end in zip(starts, ends, strict=True)]
 
 
 def _with_held_out_loss(without_fold: Problem, model_loss: ModelLoss, rows_by_fold: list[Indices]) -> Extended:
     """Append the two further columns to the problem of refitting without a fold, whose batches hold folds' numbers."""
 
+    def further_columns(fold: int, params: Array) -> Array:
+        """Give one fold's total loss at these parameters, and then the number of its rows that have a loss."""
+        losses = model_loss(params, rows_by_fold[fold])
+        total_loss = np.nansum(losses)
+        n_scored = np.sum(~np.isnan(losses))
+        return np.array([total_loss, n_scored])
+
     def held_out(batch: Array, params: Array) -> tuple[Array, int]:
         """Give the two further columns for each fold at its row of `params`, and the calls of the objective."""
         columns = []
         for fold, fold_params in zip(numbers_in(batch), params, strict=True):
-            losses = model_loss(fold_params, rows_by_fold[fold])
-            total_loss = np.nansum(losses)
-            n_scored = np.sum(~np.isnan(losses))
-            columns.append([total_loss, n_scored])
+            columns.append(further_columns(fold, fold_params))
         n_calls = 0
         return np.array(columns), n_calls
 
     # The original data holds nothing out, so its columns are those of the first fold at the original estimate.
-    batch_of_first_fold = np.zeros((1, 1))
-    one_row, _ = held_out(batch_of_first_fold, without_fold.estimate[None])
-    return Extended(without_fold, held_out, at_estimate=one_row.ravel(), extra_cost=_SCORING_COST)
+    at_estimate = further_columns(fold=0, params=without_fold.estimate)
+    return Extended(without_fold, held_out, at_estimate=at_estimate, extra_cost=_SCORING_COST)
 
 
 def _total_losses(params: Array) -> Array:

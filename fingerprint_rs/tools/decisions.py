@@ -3,9 +3,9 @@
 Each resample is a simulated response. The problem's one parameter is the test's statistic, on the scale of `rooted`.
 The engine then learns that number alone. It need not know on which side of a bound each variance lies.
 
-The test is "lrt", whose statistic is twice the gain in log-likelihood from the tested effects; or "wald", whose
-statistic is b'V^-1 b, for the estimated effects b and their covariance V. `places` are the positions of those effects
-among the model's parameters.
+The statistic's *kind* is "lrt", for twice the gain in log-likelihood from the tested effects; or "wald", for b'V^-1 b,
+with the estimated effects b and their covariance V. `places` are the positions of those effects among the model's
+parameters.
 
 A *batch* has a row for each response. A *fingerprint* is a cheap summary of one, with a *guess* at its parameters. A
 *mode* is a local optimum of the likelihood, and *evaluations* count the calls of the likelihood.
@@ -37,7 +37,7 @@ _N_CENTRAL = 12
 _N_TYPICAL = 200
 """The fits of this many of a user's responses tell what parameters they were made from."""
 _ADDED_UNDER_ROOT = 4
-"""A bare square root is steep near 0, and would magnify the errors of small statistics. With this added it is not."""
+"""What is added to a statistic before its root is taken. Near 0 a bare root is steep, and would magnify errors."""
 
 
 def rooted(statistics: Array) -> Array:
@@ -48,7 +48,7 @@ def rooted(statistics: Array) -> Array:
     return np.sqrt(_ADDED_UNDER_ROOT + np.maximum(statistics, 0))
 
 
-def decision_problem(model: PlansStudies, design: Design, tested: list[str], test: str, draws: Draws) -> Problem:
+def decision_problem(model: PlansStudies, design: Design, tested: list[str], kind: str, draws: Draws) -> Problem:
     """Make the problem of finding each response's rooted statistic, for the test of the `tested` coefficients.
 
     `model` tells the kind of fit, and `draws` are responses for `design`. A planned study has no data of its own, so
@@ -56,14 +56,14 @@ def decision_problem(model: PlansStudies, design: Design, tested: list[str], tes
     """
     fixed_names = model.fixed_names
     central = _first_responses(draws, _N_CENTRAL)
-    fit = model.by_maximum_likelihood if test == "lrt" else model.fitted_to
+    fit = model.by_maximum_likelihood if kind == "lrt" else model.fitted_to
     large = _first_fit(fit, design, fixed_names, draws)
     for name in [*fixed_names, *model.family_names]:
         if name not in large.params.index:
             raise ValueError(f"These clusters do not identify {name}. Ask for enough to have every condition.")
     large_problem = large.problem_amid(central)
 
-    if test == "lrt":
+    if kind == "lrt":
         untested = [name for name in fixed_names if name not in tested]
         small = _first_fit(model.by_maximum_likelihood, design, untested, draws)
         small_problem = small.problem_amid(central)
@@ -104,12 +104,11 @@ def _first_fit(fit: Callable[[Design], PlansStudies], design: Design, names: lis
     If that fit has several modes, every refit would be searched for them. So a few more responses are tried first.
     """
     predictors = _with_fixed_effects(design, names)
-    n_categories = len(design.response.levels)  # It is 0 unless the response is ordered.
-    reason = "Some category never occurs."
+    reason = None
     fitted = None
     n_fitted = 0
     for values in _responses_to_try(design, draws):
-        if len(np.unique(values)) < n_categories:
+        if _lacks_a_category(design, values):
             continue
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -121,9 +120,19 @@ def _first_fit(fit: Callable[[Design], PlansStudies], design: Design, names: lis
         n_fitted += 1
         if n_fitted == _MOST_WITH_MODES or not fitted.has_second_modes:
             break
-    if fitted is None:
-        raise ValueError(f"The design cannot be fitted. {reason}")
-    return fitted
+    if fitted is not None:
+        return fitted
+    if reason is None:  # No fit was tried, since every response lacked a category.
+        reason = "Some category never occurs. Ask for a larger study, or merge the rare categories."
+    raise ValueError(f"The design cannot be fitted. {reason}")
+
+
+def _lacks_a_category(design: Design, values: Array) -> bool:
+    """Tell whether the design's response is ordered, and some category of it never occurs among these values."""
+    categories = design.response.levels
+    if not categories:
+        return False
+    return len(np.unique(values)) < len(categories)
 
 
 def _with_fixed_effects(design: Design, names: list[str]) -> Predictors:
@@ -152,7 +161,7 @@ def _typical_covariance(problem: LikelihoodOfResponses, responses: Array, places
     with quietly():
         covariances, _ = problem.covariances(responses, optima)
         median = np.nanmedian(covariances, axis=0)
-    return median[places][:, places]
+    return median[np.ix_(places, places)]
 
 
 def _exact_wald(problem: LikelihoodOfResponses, places: Indices, batch: Array, params: Array) -> tuple[Array, Indices]:
@@ -165,7 +174,8 @@ def _exact_wald(problem: LikelihoodOfResponses, places: Indices, batch: Array, p
 def _approximate_wald(covariance: Array, places: Indices, batch: Array, params: Array) -> GuessedColumns:
     """Guess the Wald statistics by one covariance for all responses, which takes no evaluations.
 
-    A guess's correction would hint at its error. Nothing here does, so that is 0 for any finite guess.
+    A guess's correction would hint at its error. Nothing here does, so that is 0 for any finite guess. The guess needs
+    only `params`, and `batch` is ignored.
     """
     covariances = np.tile(covariance, (len(params), 1, 1))
     statistics = _wald_statistics(params[:, places], covariances)
@@ -179,7 +189,7 @@ def _wald_statistics(effects: Array, covariances: Array) -> Array:
     With b divided by its standard errors, V becomes a matrix of correlations. The statistic is then the sum, over that
     matrix's eigenvectors, of the squared part of b along each, divided by its eigenvalue.
     """
-    variances = np.einsum("nii->ni", covariances)
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
     errors = np.sqrt(np.abs(variances))
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.nan_to_num(covariances / errors[:, :, None] / errors[:, None])
@@ -187,7 +197,8 @@ def _wald_statistics(effects: Array, covariances: Array) -> Array:
         along_eigenvectors = np.einsum("ni,nij->nj", effects / errors, eigenvectors)
         positive_or_nan = np.where(eigenvalues > 0, eigenvalues, np.nan)
         terms = along_eigenvectors**2 / positive_or_nan
-    return np.asarray(terms.sum(axis=1, keepdims=True))
+    statistics: Array = terms.sum(axis=1, keepdims=True)
+    return statistics
 
 
 def _rooted_column(inner_params: Array) -> Array:
@@ -215,14 +226,14 @@ class _RootedStatistic(Wrapper):
         """Refit from the inner problem's estimate, since `starts` holds only statistics. A singular fit is OK."""
         inner_starts = np.tile(self.inner.estimate, (len(batch), 1))
         fits = self.inner.refit(batch, inner_starts)
-        # A second mode would make the engine search every response again, which a real study's analyst would not do.
-        fits.second_mode[:] = False
         statistics = _rooted_column(fits.params)
         status = fits.status.copy()
         status[status == SINGULAR] = OK
         lacks_statistic = np.isnan(statistics).ravel() & ~are_failed(status)
         status[lacks_statistic] = Failed("the test has no statistic")
-        return replace(fits, params=statistics, status=status)
+        # A second mode would make the engine search every response again, which a real study's analyst would not do.
+        no_second_modes = np.zeros(len(batch), dtype=bool)
+        return replace(fits, params=statistics, status=status, second_mode=no_second_modes)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Offer the inner problem's fingerprints, with guesses of the rooted statistic alone."""

@@ -17,6 +17,7 @@ from ..engine.protocol import Draws, Problem
 from ..engine.run import Goal
 from ..engine.wrappers import Extended, FunctionProblem
 from ..inference.report import warn_of_faults
+from ..kernels.normal import normal_quantiles
 from ..models.capabilities import Smooths
 from ..models.simulation import with_noise
 from ..schemes.case import given_rows
@@ -27,16 +28,21 @@ _MOST_ORTHOGONAL_CELLS = 2 * 10**7
 """Noise is made orthogonal only up to this many resamples x rows, since it must then all be held at once."""
 _COVARIANCE_TERM = -1
 """The place of the covariance term in a row of the problem's parameters. It comes after any of the model's own."""
+_TERM_OF_CENTRE = 0.0
+"""The covariance term of the centre itself, which has no noise. The engine takes it as the original data's."""
+_SIGMA_OF_CONSTANT = 1.0
+"""The SD of the noise that is added to a constant response, which has no scale of its own to go by."""
 
 
 class _Smoother(NamedTuple):
     """A model or an estimator, set up to be refitted to noisy responses."""
 
     problem: Problem
-    """Its batches hold responses, and its parameters end with the covariance term."""
+    """The problem whose batches hold responses, and whose parameters end with the covariance term."""
     centre: Array
+    """The original fitted value of each row."""
     noise_sds: Array
-    """Each row's sigma."""
+    """The SD of each row's noise, which is its sigma."""
 
 
 def effective_df(
@@ -85,15 +91,17 @@ def effective_df(
     n_resamples = read_resamples(n_resamples)
     is_usable_sigma = sigma is None or 0 < sigma < np.inf  # NaN is not.
     if not is_usable_sigma:
-        raise ValueError(f"sigma must be above 0, not {sigma!r}.")
+        raise ValueError(f"sigma must be above 0, not {sigma!r}. Leave it out to use the SD of the residuals.")
     if estimators.is_estimator(estimator):
         x, y = estimators.read_xy(X, y)
         smoother = _estimator_smoother(estimator, x, y, sigma, estimators.random_state(settings.seed))
     else:
-        is_given_alone = X is None and y is None and sigma is None
-        model = model_of(estimator) if is_given_alone else None
+        refusal = "effective_df takes a scikit-learn regressor with X and y, or a linear mixed model alone."
+        if X is not None or y is not None or sigma is not None:
+            raise TypeError(refusal)
+        model = model_of(estimator)
         if not isinstance(model, Smooths):
-            raise TypeError("effective_df takes a scikit-learn regressor with X and y, or a linear mixed model alone.")
+            raise TypeError(refusal)
         smoother = _model_smoother(model)
 
     responses = _noisy_responses(settings.key, n_resamples, smoother.centre, smoother.noise_sds)
@@ -128,11 +136,10 @@ def _noisy_responses(key: np.uint64, n_resamples: int, centre: Array, noise_sds:
 def _orthonormal_sets(key: np.uint64, n_sets: int, size: int) -> Array:
     """Draw `n_sets` random orthogonal matrices of this size, and stack their rows."""
     uniform_rows = uniforms(key, np.arange(n_sets * size), size)
-    zero_mean = np.zeros(1)
-    normals = with_noise(zero_mean, uniform_rows)
+    normals = normal_quantiles(uniform_rows)
     q, r = np.linalg.qr(normals.reshape(n_sets, size, size))
     # Q is uniform over the orthogonal matrices only once the signs are those that make R's diagonal positive.
-    diagonals = np.einsum("bii->bi", r)
+    diagonals = np.diagonal(r, axis1=1, axis2=2)
     signs = np.sign(diagonals)
     return np.reshape(q * signs[:, None, :], (-1, size))
 
@@ -142,7 +149,7 @@ def _estimator_smoother(estimator: Any, x: Any, y: np.ndarray, sigma: float | No
     from sklearn.base import is_classifier
 
     if is_classifier(estimator) or y.ndim != 1:
-        raise ValueError("effective_df needs a regressor with one response.")
+        raise ValueError("effective_df needs a regressor with one response. Give a regressor, and one column as y.")
     rows = np.arange(len(y))
 
     def smooth(response: Array) -> Array:
@@ -158,19 +165,22 @@ def _estimator_smoother(estimator: Any, x: Any, y: np.ndarray, sigma: float | No
     def covariance_term(response: Array) -> float:
         return float(np.sum((response - centre) * (smooth(response) - baseline) / noise_sds**2))
 
-    return _Smoother(FunctionProblem(covariance_term, estimate=np.zeros(1)), centre, noise_sds)
+    problem = FunctionProblem(covariance_term, estimate=np.array([_TERM_OF_CENTRE]))
+    return _Smoother(problem, centre, noise_sds)
 
 
 def _default_sigma(y: np.ndarray, fitted_values: Array) -> float:
     """Give the SD of the residuals, as their root mean square.
 
-    A fit that interpolates leaves no residuals to judge the noise by. It gets the response's own SD, or 1 if that is 0.
+    A fit that interpolates leaves no residuals to judge the noise by. It gets the response's own SD, unless that is 0.
     """
     residual_sd = float(np.sqrt(np.mean((y - fitted_values) ** 2)))
     response_sd = y.std()
     if residual_sd > tol.RANK * response_sd:
         return residual_sd
-    return response_sd if response_sd != 0 else 1.0
+    if response_sd == 0:
+        return _SIGMA_OF_CONSTANT
+    return response_sd
 
 
 def _model_smoother(model: Smooths) -> _Smoother:
@@ -188,5 +198,5 @@ def _model_smoother(model: Smooths) -> _Smoother:
         n_evaluations = 1
         return products.sum(axis=1, keepdims=True), n_evaluations
 
-    extended = Extended(problem, covariance_terms, at_estimate=np.zeros(1), extra_cost=problem.cost)
+    extended = Extended(problem, covariance_terms, at_estimate=np.array([_TERM_OF_CENTRE]), extra_cost=problem.cost)
     return _Smoother(extended, centre, noise_sds)

@@ -30,16 +30,18 @@ def random_state(seed: int) -> int:
 def read_xy(x: Any, y: Any) -> tuple[Any, np.ndarray]:
     """Check `X` and `y`, and give them in forms whose rows can be picked. A lone column y is made 1-D."""
     if x is None or y is None:
-        raise TypeError("A scikit-learn estimator needs X and y.")
+        raise TypeError("A scikit-learn estimator needs X and y. Give both after the estimator.")
     x = from_polars(x)
     y = np.asarray(y)
     if hasattr(x, "tocsr"):  # It is a sparse matrix.
         x = x.tocsr()
     elif not (_is_pandas(x) or isinstance(x, np.ndarray)):
         x = np.asarray(x)
-    if y.ndim == 0 or x.shape[:1] != y.shape[:1] or len(y) < 2:
+    both_have_rows = x.ndim > 0 and y.ndim > 0
+    if not both_have_rows or x.shape[0] != len(y) or len(y) < 2:
         raise ValueError(
-            f"X and y must have the same rows, and at least two, but their shapes are {x.shape} and {y.shape}."
+            f"X and y must have the same rows, and at least two, but their shapes are {x.shape} and {y.shape}. "
+            "Give a row of X and a value of y for each observation."
         )
     if y.shape == (len(y), 1):
         y = y.squeeze(axis=1)
@@ -69,32 +71,42 @@ def fitted(estimator: Any, x: Any, y: np.ndarray, rows: Indices, origins: Indice
         makes_folds = option == "cv" and not isinstance(value, str)  # A word, such as "prefit", asks for none.
         if makes_folds and _has_repeats(origins):
             owner = options[owner_name] if owner_name else fresh
-            changes[full_name] = _CopiesTogether(value, is_classifier(owner), rows, origins)
+            changes[full_name] = _CopiesTogether(
+                value, is_for_classifier=is_classifier(owner), rows=rows, origins=origins
+            )
     chosen_x = x.iloc[rows] if _is_pandas(x) else x[rows]
     return fresh.set_params(**changes).fit(chosen_x, y[rows])
 
 
 def _has_repeats(origins: Indices) -> bool:
+    """Tell whether any two rows have the same origin."""
     return len(np.unique(origins)) < len(origins)
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class _CopiesTogether:
-    """A splitter for scikit-learn. It has the user's own divide the origins, and each row goes with its origin."""
+    """A splitter for scikit-learn. The user's own splitter divides the origins, and each row goes with its origin."""
 
     splitter: Any
     """The user's `cv`: None, a number of folds, a splitter, or a list of folds."""
     is_for_classifier: bool
+    """Whether the estimator is a classifier, whose folds scikit-learn stratifies by default."""
     rows: Indices
     """The original row that each of the resample's rows is a copy of."""
     origins: Indices
+    """The origin of each of the resample's rows."""
+
+    @property
+    def _has_written_folds(self) -> bool:
+        """Tell whether the user wrote the folds out, as lists of the original rows."""
+        return isinstance(self.splitter, list | tuple)
 
     def split(self, x: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Indices, Indices]]:
         """Yield the positions in x of each fold's training rows and test rows. `groups` is ignored.
 
         Each row gets a label, which is the number by which the user's folds know its original row or its origin.
         """
-        if isinstance(self.splitter, list | tuple):  # These folds were written out for the original rows.
+        if self._has_written_folds:
             labels = self.rows
             folds = self.splitter
         else:
@@ -107,10 +119,12 @@ class _CopiesTogether:
             yield training_rows, test_rows
 
     def get_n_splits(self, x: Any = None, y: Any = None, groups: Any = None) -> int:
-        """Count the folds, by making them."""
-        if x is None:
-            x = self.origins  # Only its length is needed.
-        return sum(1 for _ in self.split(x, y))
+        """Count the folds that `split` makes. Without x, they are those of the whole resample."""
+        if self._has_written_folds:
+            return len(self.splitter)
+        origins = self.origins if x is None else self._origins_of(x, y)
+        _, first_rows = np.unique(origins, return_index=True)
+        return len(self._folds_of_origins(first_rows, y))
 
     def _origins_of(self, x: Any, y: Any) -> np.ndarray:
         """Give a label for each row of x, which rows of one origin share.
@@ -128,16 +142,17 @@ class _CopiesTogether:
 
         targets = None if y is None else np.asarray(y)[first_rows]
         splitter = check_cv(self.splitter, targets, classifier=self.is_for_classifier)
-        placeholder_x = first_rows[:, None]
+        table_of_origins = first_rows[:, None]  # A splitter needs a table with a row for each thing that it divides.
         groups = first_rows  # Each origin is a group of its own.
         with warnings.catch_warnings():  # Only some splitters take groups, and the others say so.
             warnings.filterwarnings("ignore", "The groups parameter is ignored")
-            return list(splitter.split(placeholder_x, targets, groups))
+            return list(splitter.split(table_of_origins, targets, groups))
 
 
 def _row_hashes(x: Any, y: Any) -> np.ndarray:
     """Give each row a hash of its values in x and y."""
-    cells = x.toarray() if hasattr(x, "toarray") else np.asarray(x).reshape(len(x), -1)
+    is_sparse = hasattr(x, "toarray")
+    cells = x.toarray() if is_sparse else np.asarray(x).reshape(len(x), -1)
     table = pd.DataFrame(cells)
     responses = np.reshape(np.asarray(y), (len(table), -1))
     for number, response in enumerate(responses.T):

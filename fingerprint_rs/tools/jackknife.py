@@ -71,7 +71,7 @@ def jackknife(
     Returns
     -------
     Jackknife
-        With the `bias` and `std_error` of each statistic.
+        The result has the `bias` and `std_error` of each statistic.
 
     Examples
     --------
@@ -125,9 +125,11 @@ def _biases(replicates: Array, estimate: Array) -> Array:
     """Give each statistic's bias, which is (n - 1) * (mean replicate - estimate), from units x statistics."""
     n = len(replicates)
     with np.errstate(invalid="ignore"):
+        shifts = means(replicates) - estimate
         # `means` passes over infinite values, so they are added back. Those of both signs give NaN.
-        infinite_part = np.where(np.isinf(replicates), replicates, 0).sum(axis=0)
-        return np.asarray((n - 1) * (means(replicates) - estimate + infinite_part))
+        shifts[np.isposinf(replicates).any(axis=0)] += np.inf
+        shifts[np.isneginf(replicates).any(axis=0)] -= np.inf
+    return (n - 1) * shifts
 
 
 def _std_errors(replicates: Array) -> Array:

@@ -22,7 +22,7 @@ from ..schemes.plan import Plan
 from .pairs import STATISTIC, with_ratio
 
 _SAME_RATIO = 1e-5
-"""Ratios this near are the same, to the optimisers' tolerance."""
+"""Two ratios that differ by less than this count as the same, since the optimisers are no more exact."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,11 +36,11 @@ class LikelihoodRatioTest:
     pvalue : float
         The bootstrap's p-value.
     mc_error : float
-        Its Monte Carlo standard error.
+        The Monte Carlo standard error of that p-value.
     df : int
         The difference in the number of parameters.
     chi2_pvalue : float
-        What the chi-squared approximation gives.
+        The p-value that the chi-squared approximation gives.
     null_distribution : ndarray
         Each resample's statistic.
     refitted : ndarray
@@ -103,7 +103,7 @@ def likelihood_ratio_test(
     Returns
     -------
     LikelihoodRatioTest
-        With the `statistic` and its `pvalue`.
+        The result has the `statistic` and its `pvalue`.
 
     Raises
     ------
@@ -138,19 +138,23 @@ def ratio_test(large: Model, small: Model, plan: Plan, settings: Settings) -> Li
     run.verify(Goal.of_sides(_ratio_column, thresholds=np.array([threshold])))
     warn_of_faults(run.status)
 
-    ratios = np.maximum(run.params[:, STATISTIC], 0)  # That of a resample which failed is NaN.
+    ratios = np.maximum(run.params[:, STATISTIC], 0)  # The ratio of a resample that failed stays NaN.
     n_resamples = len(ratios)
     n_failed = int(np.isnan(ratios).sum())
     n_fitted = n_resamples - n_failed
     n_as_large = 1 + int(np.sum(ratios >= threshold))  # The data counts as one of its own resamples.
-    pvalue = n_as_large / (1 + n_fitted) if n_fitted > 0 else np.nan
+    pvalue = np.nan
+    mc_error = np.nan
+    if n_fitted > 0:
+        pvalue = n_as_large / (1 + n_fitted)
+        mc_error = float(np.sqrt(pvalue * (1 - pvalue) / n_fitted))
     least_pvalue = n_as_large / (1 + n_resamples)
     most_pvalue = (n_as_large + n_failed) / (1 + n_resamples)
     df = large.n_likelihood_params - small.n_likelihood_params
     return LikelihoodRatioTest(
         statistic=observed,
         pvalue=pvalue,
-        mc_error=float(np.sqrt(pvalue * (1 - pvalue) / max(n_fitted, 1))),
+        mc_error=mc_error,
         df=df,
         chi2_pvalue=float(chdtrc(df, observed)),
         null_distribution=ratios,
@@ -180,7 +184,8 @@ def _nested_models(large: Model, null: Any) -> tuple[Model, Model]:
         small = small.by_maximum_likelihood()
     if not may_be_nested or small.loglik > large.loglik + tol.CLEAR_CHANGE:
         raise ValueError(
-            "null is not nested in the model: it has terms of its own, another offset or shape, or a higher likelihood."
+            "null is not nested in the model: it has terms of its own, another offset or shape, or a higher "
+            "likelihood. Make null by leaving terms out of the model."
         )
     return large, small
 
@@ -188,14 +193,17 @@ def _nested_models(large: Model, null: Any) -> tuple[Model, Model]:
 def _require_comparable(large: Model, small: Model) -> None:
     """Raise ValueError unless both are likelihoods of one kind for the same data, and `small` has fewer parameters."""
     if not large.is_like(small):
-        raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
-    has_likelihood = not np.isnan(large.loglik)
-    if not has_likelihood:
+        raise ValueError(
+            "The two models must be of one kind, with the same family, link and quadrature. Refit null to match."
+        )
+    if not large.has_likelihood:
         raise Unsuited("it has no likelihood")
     peak_settings = ("threshold", "run length")  # Only a model of peaks over a threshold has these constants.
     if any(large.fixed.get(name) != small.fixed.get(name) for name in peak_settings):
-        raise ValueError("The two models must have the same threshold and run length, and so the same peaks.")
+        raise ValueError(
+            "The two models must have the same threshold and run length, and so the same peaks. Refit null to match."
+        )
     if digest(large.observations()) != digest(small.observations()):
         raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")
     if small.n_likelihood_params >= large.n_likelihood_params:
-        raise ValueError("null must have fewer parameters than the model, which comes first.")
+        raise ValueError("null must have fewer parameters than the model, which comes first. Check their order.")

@@ -11,12 +11,15 @@ import numpy as np
 
 from ..core import Array, Indices, choice
 from ..models.base import Model
-from ..models.capabilities import ScoresRows, Unsuited, having
+from ..models.capabilities import Scorer, ScoresRows, Unsuited, having
 
 Loss = Callable[[Any, Any], Any]
+"""A function that takes the responses and their predictions, and gives a number for each row."""
 
 _MOST_PAIRS = 10**7
 """The no-information loss is a mean over at most about this many pairs of a response and a prediction."""
+_SHUFFLE_SEED = 0
+"""The seed of the shuffle that chooses those pairs. It is fixed, so that the loss depends on the data alone."""
 
 
 def _errors(y: Any, prediction: Any) -> Array:
@@ -63,7 +66,8 @@ def each_row(loss: Loss, y: Any, prediction: Any) -> Array:
     values = np.asarray(loss(y, prediction), dtype=np.float64)
     if values.shape != (len(y),):
         raise ValueError(
-            f"loss(y, prediction) must return one value for each row, not an array of shape {values.shape}."
+            f"loss(y, prediction) must return one value for each row, not an array of shape {values.shape}. "
+            "Do not sum or average over the rows."
         )
     return values
 
@@ -79,7 +83,7 @@ def no_information(loss: Loss, y: np.ndarray, prediction: np.ndarray) -> float:
         mean_errors = y.mean(axis=0) - prediction.mean(axis=0)
         return float(np.sum(y.var(axis=0) + prediction.var(axis=0) + mean_errors**2))
     n_rows = len(y)
-    random_order = np.random.default_rng(0).permutation(n_rows)
+    random_order = np.random.default_rng(_SHUFFLE_SEED).permutation(n_rows)
     shuffled = prediction[random_order]
     affordable_shifts = max(_MOST_PAIRS // n_rows, 1)
     n_shifts = min(n_rows, affordable_shifts)
@@ -96,11 +100,15 @@ class ModelLoss:
     By default it is squared error if the model predicts its response, and otherwise the negative log-likelihood.
     """
 
+    scorer: Scorer
+    """The model's responses, and its functions that predict them and give their negative log-likelihoods."""
+    of_predictions: Loss | None
+    """The loss of the model's predictions. It is None if the loss is the negative log-likelihood."""
+
     def __init__(self, model: Model, loss: Any) -> None:
         """Read the argument `loss=`, and raise `Unsuited` if the model cannot give that loss."""
         self.scorer = having(model, ScoresRows).scorer()
         self.of_predictions = self._read(loss)
-        """The loss of the model's predictions. It is None if the loss is the negative log-likelihood."""
 
     def _read(self, loss: Any) -> Loss | None:
         """Give the function that the argument `loss=` asks for, or None for the negative log-likelihood."""
@@ -113,7 +121,7 @@ class ModelLoss:
             raise Unsuited('it predicts no response, so its only loss is "loglik"')
         if loss == "0-1":
             observed = self.scorer.observed
-            are_shares = np.array_equal(observed, np.clip(observed, 0, 1))
+            are_shares = np.all((observed >= 0) & (observed <= 1))
             if not are_shares:
                 raise Unsuited('the loss "0-1" is for a binomial response')
             return _binomial_zero_one

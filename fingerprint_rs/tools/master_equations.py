@@ -29,6 +29,8 @@ _N_ROUNDS = 3
 """The scales are measured, and the estimate solved for on those scales, this many times in turn."""
 _FIRST_MOVE = 0.1
 """Until the scales have been measured, each parameter moves by this share of its start, or by 1 if that is 0."""
+_FIXED_STREAM = 0
+"""The number of the random stream from which the estimate and the scales are found, whatever `rng` is."""
 _FINGERPRINT_COST = Cost(1e6, compiled=False)
 """The nanoseconds that one misfit is declared to take."""
 _SOLVERS = ("hybr", "lm")
@@ -42,16 +44,30 @@ class _Solution(NamedTuple):
 
     theta: Array
     evaluations: int
+    """The number of misfits that the solvers asked for."""
     failure: Failed | None
-    """Why that is no solution, if it is not."""
+    """The reason why theta does not solve the equations, or None if it does."""
 
 
 class MasterEquations:
-    """The problem of solving the master equations for batches of seeds.
+    """The problem of solving the master equations for batches of seeds."""
 
-    Its `estimate` is the solution for evenly spaced seeds. `spread` holds the statistics' SDs near there. Column j of
-    `basis` is the move in theta that changes statistic j by its SD, and leaves the others as they are, to first order.
-    """
+    mechanism: Callable[[Array, Array], Any]
+    """The user's function that makes a sample from theta and a row of seeds."""
+    statistics: Callable[[Any], Any]
+    """The user's function that gives the k statistics of a sample."""
+    observed: Array
+    """The statistics of the user's own sample."""
+    names: list[str]
+    """The names of the parameters."""
+    bounds: Array
+    """A row of the parameters' lower bounds, and a row of their upper ones."""
+    estimate: Array
+    """The solution for evenly spaced seeds."""
+    spread: Array
+    """The statistics' SDs near the estimate."""
+    basis: Array
+    """The matrix whose column j is the move in theta that changes statistic j alone, by its SD, to first order."""
 
     cost = Cost(1e7, compiled=False)
     """The nanoseconds that one solution is declared to take."""
@@ -73,7 +89,10 @@ class MasterEquations:
         n_values = len(sample)
         n_params = len(self.names)
         if len(self.observed) != n_params or not np.isfinite(self.observed).all():
-            raise ValueError(f"statistics must return one finite number for each of the {n_params} parameters.")
+            raise ValueError(
+                f"statistics must return one finite number for each of the {n_params} parameters. "
+                "Check what it returns for your sample."
+            )
         self.bounds = read_bounds(bounds, self.names, self.estimate)
         self.spread = np.ones(n_params)
         first_moves = np.where(self.estimate == 0, 1, _FIRST_MOVE * self.estimate)
@@ -82,7 +101,7 @@ class MasterEquations:
 
     def _find_estimate(self, n_values: int) -> None:
         """Move `estimate` from the user's start to the solution for evenly spaced seeds, and measure the scales."""
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(_FIXED_STREAM)
         even_seeds = rng.permutation((np.arange(n_values) + 0.5) / n_values)
         probes = rng.random((_N_PROBES, n_values))
         self._misfit(self.estimate, even_seeds)  # Let a mistake in the user's functions be raised.
@@ -93,12 +112,15 @@ class MasterEquations:
                 solution = self._solve(even_seeds, self.estimate)
                 self.estimate = solution.theta
         if solution.failure is not None:
-            raise ValueError(f"The master equations could not be solved from start ({solution.failure.reason}).")
+            raise ValueError(
+                f"The master equations could not be solved from start ({solution.failure.reason}). Try another start."
+            )
 
     def _measure_spread(self, probes: Array) -> None:
         """Set `spread` to the statistics' SDs at the estimate, over these rows of seeds."""
         misfits = [self._misfit(self.estimate, seeds) for seeds in probes]
-        self.spread *= np.std(misfits, axis=0)  # The misfits are in units of the old spread.
+        sds_in_old_spreads = np.std(misfits, axis=0)
+        self.spread *= sds_in_old_spreads
 
     def _measure_basis(self, seeds: Array) -> None:
         """Set `basis`, from how the misfits for these seeds change with a small move along each of its old columns.
@@ -108,16 +130,21 @@ class MasterEquations:
         n_params = len(self.estimate)
         moves = tol.GRADIENT_STEP * self.basis.T  # Each row is a move.
         crosses_bound = (self.margins(self.estimate + moves) < 0).any(axis=1)
-        moves[crosses_bound] *= -1
+        moves[crosses_bound] = -moves[crosses_bound]
 
         def misfit_after(amounts: Array) -> Array:
             return self._misfit(self.estimate + amounts @ moves, seeds)
 
-        _, derivatives = differences.forward(misfit_after, centre=np.zeros(n_params), steps=np.ones(n_params), order=1)
-        changes = derivatives.T  # This is moves x statistics.
+        no_moves = np.zeros(n_params)
+        whole_moves = np.ones(n_params)
+        _, derivatives = differences.forward(misfit_after, centre=no_moves, steps=whole_moves, order=1)
+        changes = derivatives.T  # There is a row for each move, and a column for each statistic.
         directions = changes / np.abs(changes).max(axis=1, keepdims=True)
         if not np.isfinite(directions).all() or np.linalg.matrix_rank(directions, tol.RANK) < n_params:
-            raise ValueError("The statistics must vary with the seeds, and determine the parameters, near start.")
+            raise ValueError(
+                "The statistics must vary with the seeds, and determine the parameters, near start. "
+                "Try another start, or other statistics."
+            )
         self.basis = np.linalg.solve(changes, moves).T
 
     def _within_bounds(self, theta: Array) -> Array:

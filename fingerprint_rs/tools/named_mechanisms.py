@@ -20,6 +20,10 @@ from ..core import Array, tolerances as tol, whole_number
 
 N_UNIFORMS = 2
 """Each resample is a row of this many uniform numbers, u and v. A distribution with one parameter uses only u."""
+_U = 0
+"""The place of u in such a row."""
+_V = 1
+"""The place of v in such a row."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class NamedMechanism(ABC):
     """One distribution, with the size and the statistics of a sample from it."""
 
     m: int
-    """The number of values."""
+    """The number of values in the sample."""
     observed: dict[str, float]
     """The value of each of the `statistics`."""
 
@@ -53,7 +57,7 @@ class NamedMechanism(ABC):
 
 
 class _Exponential(NamedMechanism):
-    """The sum of the values, times the rate, is gamma with shape m."""
+    """The exponential distribution. The sum of the values, times the rate, is gamma with shape m."""
 
     statistics: ClassVar = {"sum": np.sum}
 
@@ -67,12 +71,16 @@ class _Exponential(NamedMechanism):
         """Give a column of rates."""
         from scipy.special import gammaincinv
 
-        u, _ = uniforms.T
-        return gammaincinv(self.m, u)[:, None] / self.observed["sum"]
+        u = uniforms[:, _U]
+        rate = gammaincinv(self.m, u) / self.observed["sum"]
+        return rate[:, None]
 
 
 class _Uniform(NamedMechanism):
-    """The greatest value, over the upper end, is the greatest of m uniform seeds. That is distributed as u^(1/m)."""
+    """The uniform distribution from 0 to an upper end.
+
+    The greatest value, over the upper end, is the greatest of m uniform seeds. That is distributed as u^(1/m).
+    """
 
     statistics: ClassVar = {"max": np.max}
 
@@ -84,12 +92,12 @@ class _Uniform(NamedMechanism):
 
     def solve(self, uniforms: Array) -> Array:
         """Give a column of upper ends."""
-        u, _ = uniforms.T
-        return self.observed["max"] / u[:, None] ** (1 / self.m)
+        u = uniforms[:, _U, None]
+        return self.observed["max"] / u ** (1 / self.m)
 
 
 class _Pareto(NamedMechanism):
-    """The sum of log(value / least value), times the shape, is gamma with shape m - 1.
+    """The Pareto distribution. The sum of log(value / least value), times the shape, is gamma with shape m - 1.
 
     Independently of that, the scale over the least value is distributed as v^(1 / (m * shape)).
     """
@@ -114,15 +122,17 @@ class _Pareto(NamedMechanism):
         """Give the columns of shapes and scales."""
         from scipy.special import gammaincinv
 
-        u, v = uniforms.T
+        u = uniforms[:, _U]
+        v = uniforms[:, _V]
         shape = gammaincinv(self.m - 1, u) / self._log_excess()
         scale = self.observed["min"] * v ** (1 / (self.m * shape))
         return np.column_stack([shape, scale])
 
 
 class _Normal(NamedMechanism):
-    """The sample's variance over the true one, times m - 1, is chi-squared with m - 1 degrees of freedom.
+    """The normal distribution.
 
+    The sample's variance over the true one, times m - 1, is chi-squared with m - 1 degrees of freedom.
     Independently of that, the sample's mean is normal about the true one, with the true SD over sqrt(m).
     """
 
@@ -142,7 +152,8 @@ class _Normal(NamedMechanism):
         """Give the columns of means and SDs."""
         from scipy.special import gammaincinv, ndtri
 
-        u, v = uniforms.T
+        u = uniforms[:, _U]
+        v = uniforms[:, _V]
         df = self.m - 1
         chi_squared = 2 * gammaincinv(df / 2, u)
         sd = self.observed["sd"] * np.sqrt(df / chi_squared)
@@ -156,31 +167,40 @@ MECHANISMS: dict[str, type[NamedMechanism]] = {
     "pareto": _Pareto,
     "normal": _Normal,
 }
+"""The distributions, by the names that the argument `mechanism` takes."""
 
 
 def read_sample(name: str, sample: Any) -> NamedMechanism:
     """Read the argument `sample` for the distribution of this name. It holds the values, or m and their statistics."""
     distribution = MECHANISMS[name]
     statistics = distribution.statistics
+    fewest_values = len(statistics)  # A sample needs a value for each statistic.
     if isinstance(sample, Mapping):
         if set(sample) != {"m", *statistics}:
             raise ValueError(
-                f"The statistics of the {name} distribution are m, {', '.join(statistics)}; not {list(sample)}."
+                f"The statistics of the {name} distribution are m, {', '.join(statistics)}; not {list(sample)}. "
+                "Give just those, or the values themselves."
             )
         m = sample["m"]
         observed = {key: float(sample[key]) for key in statistics}
     else:
         values = np.asarray(sample, dtype=np.float64)
-        if values.ndim != 1 or len(values) < len(statistics) or not np.isfinite(values).all():
-            raise ValueError(f"sample must be a sequence of at least {len(statistics)} finite number(s).")
+        if values.ndim != 1 or len(values) < fewest_values or not np.isfinite(values).all():
+            raise ValueError(
+                f"sample must be a sequence of at least {fewest_values} finite number(s). Drop any missing values."
+            )
         if not distribution.can_give(values.min()):
-            raise ValueError(f"The {name} distribution cannot give the value {values.min():g}.")
+            raise ValueError(
+                f"The {name} distribution cannot give the value {values.min():g}. Choose another mechanism."
+            )
         m = len(values)
         observed = {key: float(function(values)) for key, function in statistics.items()}
 
-    m = whole_number("m", m, minimum=len(statistics))
+    m = whole_number("m", m, minimum=fewest_values)
     mechanism = distribution(m, observed)
     are_finite = np.isfinite(list(observed.values())).all()
     if not (are_finite and mechanism.has_spread()):
-        raise ValueError(f"No {name} distribution has these statistics: they leave the values no spread.")
+        raise ValueError(
+            f"No {name} distribution has these statistics: they leave the values no spread. Check the sample."
+        )
     return mechanism

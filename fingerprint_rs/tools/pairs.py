@@ -57,7 +57,9 @@ class _Pair:
     def _split(self, params: Array) -> tuple[Array, Array]:
         """Split rows of parameters into the larger model's and the smaller's."""
         n_large = len(self.large.estimate)
-        return params[:, :n_large], params[:, n_large:]
+        large_params = params[:, :n_large]
+        small_params = params[:, n_large:]
+        return large_params, small_params
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Refit both models. A resample has the larger one's status, unless that is OK or the smaller one failed."""
@@ -91,7 +93,7 @@ class _Pair:
         small_logliks = cast(Likelihood, self.small).logliks(batch, small_params)
         with np.errstate(invalid="ignore"):
             ratios = 2 * (large_logliks - small_logliks)
-        n_evaluations = 2  # There is one for each model.
+        n_evaluations = 2  # Each model's likelihood is called once.
         return ratios[:, None], n_evaluations
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
@@ -100,7 +102,7 @@ class _Pair:
         small = self.small.fingerprinter(order)
         if isinstance(large, Unavailable):
             return large
-        if large.logliks is not None and (isinstance(small, Unavailable) or small.logliks is None):
+        if _tells_logliks(large) and not _tells_logliks(small):
             # Only the larger model's fingerprints tell its log-likelihood. The smaller one then has at most nested
             # factors, and costs so little that it is simply refitted.
             small = _by_refits(self.small)
@@ -109,7 +111,7 @@ class _Pair:
 
         both = _BothFingerprinters(large, small, n_large=len(self.large.estimate))
         cost = large.cost + small.cost
-        if large.logliks is not None and small.logliks is not None:
+        if _tells_logliks(large) and _tells_logliks(small):
             return Fingerprinter(both.fingerprints, cost, project=both.optima, logliks=_appended_logliks)
         return Fingerprinter(both.fingerprints, cost)
 
@@ -152,6 +154,13 @@ class _BothFingerprinters:
         large_optima = self.large.optima(guess[:, : self.n_large])
         small_optima = self.small.optima(guess[:, self.n_large :])
         return np.hstack([large_optima, small_optima])
+
+
+def _tells_logliks(offer: Fingerprinter | Unavailable) -> bool:
+    """Tell whether a problem offered a fingerprinter, and one that can tell the log-likelihood at each guess."""
+    if isinstance(offer, Unavailable):
+        return False
+    return offer.logliks is not None
 
 
 def _appended_logliks(fingerprints: Fingerprints) -> Array:

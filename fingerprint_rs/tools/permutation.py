@@ -24,7 +24,7 @@ from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.extremes_capabilities import HasPeaks
 from ..models.sample import nests
-from ..schemes.plan import numbered
+from ..schemes.plan import numbered, numbers_in
 from ..schemes.streams import uniforms
 
 
@@ -80,7 +80,7 @@ def permutation_test(
     column : str or int
         The name of a predictor; for `mle` and `statistic`, of any column, or its number in an array.
     alternative : {"two-sided", "less", "greater"}
-        `"less"`, `"greater"`, or `"two-sided"`, which doubles the smaller of those two as SciPy does.
+        The side that counts against the null hypothesis. `"two-sided"` doubles the smaller p-value, as SciPy does.
     within : str or array_like, optional
         A column's name, or a label for each row. Values are then shuffled only within these blocks.
     model, n_resamples, derived, method, rng, n_jobs, executor, progress
@@ -89,7 +89,7 @@ def permutation_test(
     Returns
     -------
     PermutationTest
-        With each `statistic` and its `pvalue`.
+        The result has each `statistic` and its `pvalue`.
 
     Examples
     --------
@@ -115,8 +115,9 @@ def permutation_test(
     statistics.warn_of_undefined(run.params)
 
     replicates = statistics.values(run.params)
-    has_likelihood = not np.isnan(model.loglik)  # Any other model, such as a plain statistic, is taken to be exact.
-    compared = _with_near_ties_exact(replicates, observed) if has_likelihood else replicates
+    compared = replicates
+    if model.has_likelihood:  # Any other model, such as a plain statistic, is taken to be exact.
+        compared = _with_near_ties_exact(replicates, observed)
     return PermutationTest(
         statistic=pd.Series(observed, names),
         pvalue=pd.Series(_pvalues(compared, observed, alternative), names),
@@ -156,12 +157,13 @@ class _Shuffler:
     data: Any
     """The original data frame or array."""
     column: Any
+    """The name of the column that is shuffled, or its number in an array."""
     carriers: Indices
-    """Each row's carrier."""
+    """The code of each row's carrier."""
     first_rows: Indices
-    """Each carrier's first row."""
+    """The number of each carrier's first row."""
     blocks: Indices
-    """Each carrier's block."""
+    """The code of each carrier's block."""
     key: np.uint64
     """The key of the random stream."""
 
@@ -169,13 +171,16 @@ class _Shuffler:
     def of(cls, model: Model, column: Any, within: Any, key: np.uint64) -> "_Shuffler":
         """Read the arguments `column` and `within=`, and work out the carriers and the blocks."""
         values = _codes(_read_column(model, column))
-        clusterings = sorted(model.cluster_codes, key=np.max)  # The one with the fewest clusters comes first.
+        clusterings = sorted(model.cluster_codes, key=_n_codes)  # The one with the fewest clusters comes first.
         carriers = _carriers(values, clusterings)
         blocks = _enclosing_clusters(carriers, clusterings)
         if within is not None:
             users_blocks = _codes(model.row_values(within, "within"))
             if not nests(users_blocks, carriers):
-                raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
+                raise ValueError(
+                    f"{column!r} is shuffled between clusters, so within must be constant in each. "
+                    "Give blocks that hold whole clusters."
+                )
             blocks = _subdivided(blocks, users_blocks)
         if isinstance(model, HasPeaks):
             # Such a model fits only the peaks over a threshold. The test is of their sizes, and not of where they
@@ -184,17 +189,20 @@ class _Shuffler:
             if nests(is_peak, carriers):
                 blocks = _subdivided(blocks, is_peak)
         if nests(values, blocks):
-            raise ValueError(f"{column!r} is constant wherever it could be shuffled.")
+            raise ValueError(
+                f"{column!r} is constant wherever it could be shuffled. Choose another column, or wider blocks."
+            )
         _, first_rows = np.unique(carriers, return_index=True)
         return cls(model.sample.data, column, carriers, first_rows, blocks[first_rows], key)
 
     def shuffled_data(self, resample: Array) -> Any:
         """Make the data set for one row of a batch, which holds only the resample's number."""
-        (random_numbers,) = uniforms(self.key, resample.astype(np.intp), len(self.first_rows))
+        n_carriers = len(self.first_rows)
+        (random_numbers,) = uniforms(self.key, numbers_in(resample[None]), n_carriers)
         # The carriers are listed block by block twice: in their own order within each, and in a random one. Each takes
         # the value of its donor, which is the carrier at the same place in the second list.
         in_own_order = np.argsort(self.blocks, kind="stable")
-        in_random_order = np.lexsort([random_numbers, self.blocks])
+        in_random_order = np.lexsort([random_numbers, self.blocks])  # It sorts by the last key first.
         donors = np.empty_like(self.first_rows)
         donors[in_own_order] = in_random_order
         donor_of_row = donors[self.carriers]
@@ -236,6 +244,11 @@ def _codes(values: Any) -> Indices:
     return codes
 
 
+def _n_codes(codes: Indices) -> int:
+    """Count the things that these codes number from 0."""
+    return int(codes.max()) + 1
+
+
 def _carriers(values: Indices, clusterings: list[Indices]) -> Indices:
     """Give the first of the clusterings within whose clusters the values are constant, or else the rows' numbers."""
     for clusters in clusterings:
@@ -247,7 +260,7 @@ def _carriers(values: Indices, clusterings: list[Indices]) -> Indices:
 def _enclosing_clusters(carriers: Indices, clusterings: list[Indices]) -> Indices:
     """Give the last of the clusterings that groups whole carriers together, or else one block of all the rows."""
     for clusters in reversed(clusterings):
-        are_fewer_than_carriers = clusters.max() < carriers.max()
+        are_fewer_than_carriers = _n_codes(clusters) < _n_codes(carriers)
         if are_fewer_than_carriers and nests(clusters, carriers):
             return clusters
     return np.zeros(len(carriers), dtype=np.intp)
@@ -255,6 +268,6 @@ def _enclosing_clusters(carriers: Indices, clusterings: list[Indices]) -> Indice
 
 def _subdivided(blocks: Indices, labels: Indices) -> Indices:
     """Split each block by its rows' labels, and give the codes of the new blocks."""
-    n_labels = labels.max() + 1
+    n_labels = _n_codes(labels)
     pair_numbers = blocks * n_labels + labels  # Each pair of a block and a label has a number of its own.
     return _codes(pair_numbers)

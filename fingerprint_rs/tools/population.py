@@ -35,14 +35,14 @@ class _Equations(NamedTuple):
     """The master equations of one sample, ready for the engine."""
 
     problem: Problem
-    """Its batches hold uniform numbers, and a refit solves the equations for one row of them."""
+    """The problem whose batches hold uniform numbers, and whose refit solves the equations for one row of them."""
     n_uniforms: int
-    """The length of such a row."""
+    """The number of uniform numbers that one resample takes."""
     param_names: list[str]
     n_values: int
     """The size of the sample."""
     title: str
-    """What the summary calls the mechanism."""
+    """The name by which the summary calls the mechanism."""
 
 
 def population(
@@ -79,7 +79,7 @@ def population(
     Returns
     -------
     BootstrapResult
-        Its percentile interval is the one to use.
+        The replicates are the population. The percentile interval is the one to use.
 
     Examples
     --------
@@ -97,7 +97,7 @@ def population(
     else:
         name = _read_name(mechanism)
         if statistics is not None or start is not None or bounds is not None:
-            raise TypeError("statistics, start and bounds are for a mechanism of your own.")
+            raise TypeError("statistics, start and bounds are for a mechanism of your own. Leave them out.")
         equations = _named_equations(name, sample)
 
     problem = equations.problem

@@ -30,9 +30,10 @@ from .rejections import Critical, Rejections, Study, null_simulations
 TESTS = {"bootstrap": "bootstrap likelihood-ratio test", "lrt": "likelihood-ratio test", "wald": "Wald test"}
 """The values of the argument `test=`, and what a title calls each."""
 USUAL_TEST = "bootstrap"
+"""The default of the argument `test=`."""
 
 _ROWS = "rows"
-"""What labels a study that has nothing else to be known by. It counts the rows of the data."""
+"""The name in the label of a study that has nothing to be known by but its number of rows."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,7 +50,8 @@ class Power:
     params : Series
         The true values, but for those that were listed.
     rejected, refitted : ndarray
-        Studies x simulations. The decision of a simulation that was not refitted was predicted.
+        Whether each simulation rejected, and whether it was refitted, as studies x simulations. The decision of a
+        simulation that was not refitted was predicted.
     title : str
         What was tested, and how.
     notes : tuple of str
@@ -80,7 +82,7 @@ class Power:
         Returns
         -------
         Axes
-            Those that were drawn on.
+            The axes that were drawn on.
         """
         from ..api import plots
 
@@ -115,8 +117,9 @@ class _Request:
     tested: list[str]
     """The names of the coefficients that the null hypothesis puts at 0."""
     mixes: list[dict[str, Any]]
+    """Every mix of the true values that the user gave."""
     truths: list[Array]
-    """There is one for each mix."""
+    """The whole vector of true parameters for each mix."""
     listed_names: list[str]
     """The parameters that were given a list of true values."""
     n_simulations: int
@@ -156,7 +159,7 @@ def power(
         A term of the formula, such as `"dose"` or `"dose:time"`, or one coefficient. The null hypothesis puts all their
         coefficients at 0.
     n_simulations : int
-        For each study.
+        The number of simulations of each study.
     params : dict or Series, optional
         True values, by the names in `model.params`. Those of `scale="sd"` can be used too. A list gives a curve.
     clusters : dict, optional
@@ -178,7 +181,7 @@ def power(
     Returns
     -------
     Power
-        With a `table` and its `plot`.
+        The result has a `table` and its `plot`.
 
     Raises
     ------
@@ -201,25 +204,25 @@ def power(
     if responses is not None and not (params is None and clusters is None and cluster_size is None):
         raise ValueError(
             "responses takes the place of simulated responses, so it cannot go with params or clusters, or with "
-            "cluster_size."
+            "cluster_size. Leave those out."
         )
 
     with refusing("A power analysis"):
         if not isinstance(fitted, PlansStudies):
             raise Unsuited("it is not one of the mixed models that are compiled, or that lme4 computes")
         tested = planning.tested_names(fitted, term)
-        mixes, listed_names = planning.read_params(params)
-        truths = [planning.true_params(fitted, mix) for mix in mixes]
+        given = planning.read_params(params)
+        truths = [planning.true_params(fitted, mix) for mix in given.mixes]
         sizes = resizing.read_sizes(fitted.design, clusters, cluster_size)
-        n_in_all = n_simulations * len(sizes) * len(mixes)
+        n_in_all = n_simulations * len(sizes) * len(given.mixes)
         limits.require(n_in_all, limits.RESAMPLES, "The number of simulations", "Ask for fewer.")
         users_draws = None if responses is None else plan_from_responses(fitted, responses, settings.key).draws
         request = _Request(
             model=fitted,
             tested=tested,
-            mixes=mixes,
+            mixes=given.mixes,
             truths=truths,
-            listed_names=listed_names,
+            listed_names=given.listed_names,
             n_simulations=n_simulations,
             responses=users_draws,
             test=test,
@@ -235,15 +238,15 @@ def power(
 def _studies_of_size(request: _Request, size: dict[str, int]) -> list[StudyResult]:
     """Simulate and test the study of each mix at one size. An error that the size may have caused names it."""
     design = resizing.resized(request.model.design, size, request.tested)
-    statistic = "wald" if request.test == "wald" else "lrt"  # The bootstrap test has the likelihood ratio too.
-    study = Study(request.model, design, request.tested, statistic, request.settings)
+    statistic_kind = "wald" if request.test == "wald" else "lrt"  # The bootstrap test has the likelihood ratio too.
+    study = Study(request.model, design, request.tested, statistic_kind, request.settings)
     try:
         resizing.require_spare_clusters(design, request.tested)
         rejections_by_mix = _rejections(request, study)
     except Unsuited:  # It is a ValueError too, but is about the model, whatever its size.
         raise
     except ValueError as error:
-        if not size:
+        if not size:  # The design is the model's own, so there is no size to name.
             raise ValueError(str(error)) from None
         counts = " and ".join(f"{count} {_what_it_counts(name)}" for name, count in size.items())
         raise ValueError(f"With {counts}: {error}") from None
@@ -252,9 +255,12 @@ def _studies_of_size(request: _Request, size: dict[str, int]) -> list[StudyResul
     arms = resizing.arms(design, request.tested)
     results = []
     for mix, rejections in zip(request.mixes, rejections_by_mix, strict=True):
-        label = size | {name: mix[name] for name in request.listed_names}
-        if not label:  # The only study is of the model's own design, and is known by that design's size.
-            label = n_levels if n_levels else {_ROWS: len(design.data)}
+        if size or request.listed_names:
+            label = size | {name: mix[name] for name in request.listed_names}
+        elif design.predictors.groupings:  # The only study is of the model's own design, and is known by its size.
+            label = n_levels
+        else:
+            label = {_ROWS: len(design.data)}
         results.append(StudyResult(label, n_levels, arms, rejections))
     return results
 
@@ -282,7 +288,9 @@ def _rejections(request: _Request, study: Study) -> list[Rejections]:
 
 def _null_truth(request: _Request, truth: Array) -> Array:
     """Give the truth with its tested coefficients at 0. For a user's own responses, their mean fit is the truth."""
-    null = truth.copy() if request.responses is None else typical_params(request.model, request.responses)
+    if request.responses is not None:
+        truth = typical_params(request.model, request.responses)
+    null = truth.copy()
     is_tested = request.model.params.index.isin(request.tested)
     null[is_tested] = 0
     return null
@@ -301,7 +309,10 @@ def _result(request: _Request, term: Any, studies: list[StudyResult]) -> Power:
     """Gather the studies into what `power` returns. `term` is the user's argument."""
     term_text = term if isinstance(term, str) else ", ".join(term)
     label_names = list(studies[0].label)  # Every study's label has the same names.
-    axes = [name if name in request.listed_names else _what_it_counts(name) for name in label_names]
+    axes = []
+    for name in label_names:
+        is_parameter = name in request.listed_names
+        axes.append(name if is_parameter else _what_it_counts(name))
     notes = power_table.notes_on_faults(studies)
     if request.test != "bootstrap":
         notes += power_table.notes_on_few_levels(studies)

@@ -4,7 +4,7 @@ A *study* is one size of a design, with one set of true values. Its *power* is t
 test rejected, by exceeding a *critical value*. An *arm* is the clusters that share their values of the tested columns.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,31 +14,35 @@ from ..core import Array, warn
 from ..engine.outcomes import Outcome
 from .rejections import Rejections
 
-# The probabilities at the two ends of the power's 95% interval.
 _LOWER_END = 0.025
+"""The probability at the lower end of the power's 95% interval."""
 _UPPER_END = 0.975
-
+"""The probability at the upper end of the power's 95% interval."""
 _MOST_FAULTS_LISTED = 3
 """The notes count only this many kinds of failure or warning, the commonest."""
 _FEW_LEVELS = 30
-"""With fewer levels, a balanced design's tests of a cluster-level effect reject over 6% of true nulls at 5%."""
+"""A factor with fewer levels than this gets a note of caution.
+
+With so few, a balanced design's chi-squared tests of a cluster-level effect reject over 6% of true nulls at 5%.
+"""
 
 
 class StudyResult(NamedTuple):
     """One study, which is a row of the table."""
 
     label: dict[str, Any]
-    """Its sizes and its listed true values, by name. They make the table's index."""
+    """The study's sizes and its listed true values, by name. They make the table's index."""
     n_levels: dict[str, int]
     """The number of levels of each grouping factor."""
     arms: dict[str, int]
     """The number of clusters in each arm, by the name of its column in the table."""
     rejections: Rejections
+    """The decision of each of the study's simulations."""
 
 
 def table_of(studies: list[StudyResult]) -> pd.DataFrame:
     """Make the table with a row for each study: its power, an interval for that, its failures and its arms."""
-    n_simulations = len(studies[0].rejections.rejected)  # It is the same in every study.
+    n_simulations = len(studies[0].rejections.rejected)  # Every study has the same number.
     n_rejected = np.array([study.rejections.rejected.sum() for study in studies])
     critical_errors = np.array([study.rejections.error_from_critical for study in studies])
     lower, upper = _intervals(n_rejected, n_simulations, critical_errors)
@@ -105,12 +109,15 @@ def notes_on_faults(studies: list[StudyResult]) -> list[str]:
 
 def notes_on_few_levels(studies: list[StudyResult]) -> list[str]:
     """Give a line of caution if some study has too few levels of a factor for the chi-squared distribution to serve."""
-    counts_and_names = []
+    names_by_count = defaultdict(list)
     for study in studies:
-        counts_and_names += [(count, name) for name, count in study.n_levels.items() if count < _FEW_LEVELS]
-    if not counts_and_names:
+        for name, count in study.n_levels.items():
+            if count < _FEW_LEVELS:
+                names_by_count[count].append(name)
+    if not names_by_count:
         return []
-    fewest, name = min(counts_and_names)
+    fewest = min(names_by_count)
+    name = min(names_by_count[fewest])  # Of factors that tie, the first in alphabetical order is named.
     return [
         f"With {fewest} levels of {name}, this test can reject more often than alpha says, and its power is then too "
         'high. test="bootstrap" does not.'

@@ -33,13 +33,14 @@ from ..schemes.case import random_counts
 from . import estimators
 from .losses import ModelLoss, each_row, no_information, read_loss
 
-# The chances that a resample of many units holds a given one, and that it does not.
 _HELD = 0.632
+"""The chance that a resample of many units holds a given one."""
 _OUT = 0.368
-
-# The declared cost of one resample's losses is a part for the call and a part for each row, in nanoseconds.
+"""The chance that a resample of many units lacks a given one."""
 _CALL_COST = 3e4
+"""The nanoseconds that one resample's losses are declared to take, apart from the time for each row."""
 _ROW_COST = 20
+"""The nanoseconds that each row is declared to add to the time of one resample's losses."""
 
 
 class _Terms(NamedTuple):
@@ -52,13 +53,16 @@ class _Terms(NamedTuple):
 
 
 _N_TERMS = len(_Terms._fields)
+"""The number of terms that each resample has."""
+_TERM_COLUMNS = slice(-_N_TERMS, None)
+"""The places of the terms in a row of a problem's parameters. They come after any of the model's own."""
 
 
 class _Setup(NamedTuple):
     """A model or an estimator, set up to be refitted, with the two losses that need no resample."""
 
     problem: Problem
-    """Its batches hold counts, and its parameters end with the `_Terms`."""
+    """The problem whose batches hold counts, and whose parameters end with the `_Terms`."""
     draws: Draws
     apparent: float
     no_information: float
@@ -118,7 +122,9 @@ def prediction_error(
     if estimators.is_estimator(estimator):
         setup = _set_up_estimator(estimator, X, y, loss, clusters, n_resamples, settings)
     elif X is not None or y is not None or clusters is not None:
-        raise TypeError("X, y and clusters are for a scikit-learn estimator. A fitted model has its own.")
+        raise TypeError(
+            "X, y and clusters are for a scikit-learn estimator. A fitted model has its own. Leave them out."
+        )
     else:
         with refusing("prediction_error"):
             setup = _set_up_model(read_model(estimator), loss, n_resamples, settings)
@@ -147,7 +153,7 @@ def prediction_error(
 
 def _term_columns(params: Array) -> Array:
     """Pick the columns of the `_Terms` from rows of a problem's parameters."""
-    return params[:, -_N_TERMS:]
+    return params[:, _TERM_COLUMNS]
 
 
 def _allowance_for_overfitting(training: float, loo: float, uninformed: float) -> float:
@@ -157,11 +163,16 @@ def _allowance_for_overfitting(training: float, loo: float, uninformed: float) -
     having no information. The .632+ estimate gives the left-out loss the weight .632 / (1 - .368 R) in place of .632.
     So it adds the excess over the training loss, times the difference between those weights.
 
-    The result is NaN if `uninformed` is, as for a loss that is a log-likelihood.
+    The result is NaN if that excess is not finite. For a loss that is a log-likelihood it is not, since `uninformed`
+    is then NaN.
     """
     excess = np.minimum(loo, uninformed) - training
+    if not np.isfinite(excess):
+        return np.nan
     overfits = loo > training and uninformed > training
-    rate = excess / (uninformed - training) if overfits else 0.0
+    if not overfits:
+        return 0.0
+    rate = excess / (uninformed - training)
     return float(excess * _OUT * _HELD * rate / (1 - _OUT * rate))
 
 
@@ -174,7 +185,9 @@ class _Averager:
 
     sample: Sample
     weights_when_out: Array
+    """The weight of each row's loss in the loo term of a resample that the row is out of."""
     weights_when_held: Array
+    """The weight of each row's loss in the resubstitution term of a resample that holds the row."""
 
     @classmethod
     def of(cls, sample: Sample, draws: Draws) -> "_Averager":
@@ -208,8 +221,9 @@ def _equalising_weights(times_counted: Array, n_resamples: int) -> Array:
     """
     is_counted = times_counted > 0
     n_rows_counted = np.count_nonzero(is_counted)
-    divisors = np.maximum(times_counted * n_rows_counted, 1)
-    return np.where(is_counted, n_resamples / divisors, 0)
+    weights = np.zeros(len(times_counted))
+    weights[is_counted] = n_resamples / (times_counted[is_counted] * n_rows_counted)
+    return weights
 
 
 def _set_up_model(model: Model, loss: Any, n_resamples: int, settings: Settings) -> _Setup:
@@ -274,9 +288,11 @@ def _set_up_estimator(
 def _sample_of_row_numbers(x: Any, n_rows: int, clusters: Any) -> Sample:
     """Divide an estimator's rows into units, by the argument `clusters=`. The sample's data is the rows' numbers."""
     row_numbers = np.arange(n_rows)
-    names_a_column = isinstance(clusters, str)
-    labels = row_values(x if names_a_column else row_numbers, clusters, "clusters")
+    if isinstance(clusters, str):  # It names a column of x.
+        labels = row_values(x, clusters, "clusters")
+    else:  # Any labels are matched to the rows by position. x may be a sparse matrix, which has no length.
+        labels = row_values(row_numbers, clusters, "clusters")
     if labels is not None and labels.isna().any():
-        raise ValueError("clusters has missing values.")
+        raise ValueError("clusters has missing values. Give every row a label, or drop those that lack one.")
     every_row = np.ones(n_rows, dtype=bool)
     return Sample.of(row_numbers, every_row, labels)

@@ -24,9 +24,12 @@ from .decisions import decision_problem, rooted
 _FEWEST_IN_TAIL = 100
 """At least this many simulations under the null lie beyond the critical value."""
 _TIED = 1e-6
-"""Statistics this near are the same, as when a discrete response comes up twice. A tie must not reject."""
+"""The margin that is added to a simulated critical value, so that a statistic which ties with it does not reject.
+
+Ties occur when a discrete response comes up twice.
+"""
 _BELOW_ALL = 0
-"""A rooted statistic is positive, so a simulation that failed is given this one to sort below them all."""
+"""The statistic that a failed simulation counts as, in finding a critical value. Every rooted one is above it."""
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,9 @@ class Critical:
     """A test's critical value."""
 
     value: float
+    """The rooted statistic above which a simulation rejects."""
     error_range: tuple[float, float] | None = None
-    """Given if it was simulated: the order statistics one standard error below and above it."""
+    """The order statistics one standard error below and above a simulated value. Any other value has None."""
 
     @classmethod
     def chi_squared(cls, df: int, alpha: float) -> "Critical":
@@ -60,7 +64,9 @@ class Rejections:
     """The decisions of one study. Each array has a value for each simulation."""
 
     rejected: Mask
+    """Whether each simulation rejected the null hypothesis."""
     refitted: Mask
+    """Whether each simulation was refitted. The decisions of the others were predicted."""
     faults: Counter[Outcome]
     """How many simulations ended with each failure or warning."""
     verified: bool
@@ -86,12 +92,13 @@ class Study:
     """One size of a design, whose responses can be simulated and tested."""
 
     model: PlansStudies
-    """It tells the kind of fit. Its own design is not the study's."""
+    """The user's model, which tells the kind of fit. Its own design is not the study's."""
     design: Design
+    """The design at the study's size."""
     tested: list[str]
     """The names of the coefficients that the null hypothesis puts at 0."""
-    statistic: str
-    """It is `"lrt"` or `"wald"`."""
+    statistic_kind: str
+    """The kind of the test's statistic, which is `"lrt"` or `"wald"`."""
     settings: Settings
 
     def simulated(self, truth: Array, n_simulations: int) -> Draws:
@@ -102,15 +109,18 @@ class Study:
     def _start(self, draws: Draws) -> Run:
         """Begin a run whose one parameter is the statistic of each of these responses."""
         with one_blas_thread():
-            problem = decision_problem(self.model, self.design, self.tested, self.statistic, draws)
+            problem = decision_problem(self.model, self.design, self.tested, self.statistic_kind, draws)
         return self.settings.start(problem, draws)
 
     def critical(self, null_truth: Array, n: int, alpha: float) -> Critical:
         """Find the statistic that a share `alpha` of n simulations exceed. Those that fail count as below it."""
         run = self._start(self.simulated(null_truth, n))
-        rank = math.ceil((n + 1) * (1 - alpha)) - 1  # It counts from 0.
+        rank = math.ceil((n + 1) * (1 - alpha)) - 1  # Ranks count from 0.
         rank_error = round(math.sqrt(n * alpha * (1 - alpha)))  # This is the SD of a binomial count.
-        ranks = np.clip([rank - rank_error, rank, rank + rank_error], 0, n - 1)
+        last_rank = n - 1
+        low_rank = np.clip(rank - rank_error, 0, last_rank)
+        high_rank = np.clip(rank + rank_error, 0, last_rank)
+        rank = min(rank, last_rank)
 
         # The order statistic is exact once every prediction near it has been refitted. But those refits may move it, so
         # they are repeated until it stays where it is.
@@ -118,9 +128,9 @@ class Study:
         while True:
             statistics = _settled_statistics(run, candidate)
             ordered = np.sort(np.nan_to_num(statistics, nan=_BELOW_ALL))
-            low, at_rank, high = ordered[ranks]
+            at_rank = ordered[rank]
             if at_rank == candidate:
-                return Critical(at_rank + _TIED, error_range=(low, high))
+                return Critical(at_rank + _TIED, error_range=(ordered[low_rank], ordered[high_rank]))
             candidate = at_rank
 
     def rejections(self, draws: Draws, critical: Critical) -> Rejections:

@@ -14,7 +14,7 @@ taken in *turns*, which is an order that keeps each condition near its share whe
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,20 @@ from ..models.response import Response
 from .planning import every_mix
 
 CLUSTER_SIZE = "cluster_size"
-"""In a size, the rows of each of the innermost clusters. Every other name is a factor's, for its number of levels."""
+"""The name under which a size gives the rows of each innermost cluster. Its other names are those of factors."""
+_MOST_DISCRETE_VALUES = 12
+"""A column with more values than this is a covariate, and plays no part in the conditions."""
 _MOST_ARMS = 12
-"""A column with more values than this is a covariate, and no condition of the design."""
+"""Tested columns with more combinations of values than this are covariates, and make no arms."""
+
+
+class _LevelColumns(NamedTuple):
+    """The columns of a matrix, as the levels of one factor have them."""
+
+    values: Array
+    """The first row of each level, as levels x columns."""
+    is_constant: Mask
+    """Whether each column is constant within every level."""
 
 
 def read_sizes(design: Design, clusters: Any, cluster_size: Any) -> list[dict[str, int]]:
@@ -42,18 +53,19 @@ def read_sizes(design: Design, clusters: Any, cluster_size: Any) -> list[dict[st
     if cluster_size is not None:
         refusal = "cluster_size must be a number of rows or a list of those, and no factor's name."
         if CLUSTER_SIZE in counts_by_name:
-            raise ValueError(refusal)
+            raise ValueError(f"{refusal} Rename that factor.")
         cluster_sizes = _distinct_numbers("cluster_size", cluster_size, least=1)
         if not cluster_sizes:
-            raise ValueError(refusal)
+            raise ValueError(f"{refusal} Give at least one number.")
         counts_by_name[CLUSTER_SIZE] = cluster_sizes
         rows_at_largest = max(cluster_sizes) * _n_levels(_innermost(design))
         growth = rows_at_largest / len(design.data)
-        most_rows *= max(growth, 1)
+        if growth > 1:
+            most_rows *= growth
 
     n_sizes = math.prod(len(counts) for counts in counts_by_name.values())
     limits.require(n_sizes, limits.PLANNED_SIZES, "The number of sizes", "Ask for fewer.")
-    n_columns = sum(matrix.shape[1] for matrix, _ in design.predictors.matrices)
+    n_columns = sum(named.matrix.shape[1] for named in design.predictors.matrices)
     advice = "Ask for fewer clusters, or smaller ones."
     limits.require(most_rows, limits.PLANNED_ROWS, "The rows of the largest study", advice)
     limits.require(most_rows * n_columns, limits.CELLS, "Its rows x columns", advice)
@@ -70,7 +82,7 @@ def _read_clusters(design: Design, clusters: Any) -> dict[str, list[int]]:
     for name, value in clusters.items():
         counts = _distinct_numbers(f"The number of levels of {name}", value, least=2)
         if not counts:
-            raise ValueError(f"clusters has no number of levels for {name}.")
+            raise ValueError(f"clusters has no number of levels for {name}. Give at least one.")
         counts_by_name[design.factor(name).name] = counts
     return counts_by_name
 
@@ -82,6 +94,7 @@ def _distinct_numbers(what: str, value: Any, least: int) -> list[int]:
 
 
 def _n_levels(factor: Grouping) -> int:
+    """Count the factor's levels."""
     return len(factor.labels)
 
 
@@ -97,7 +110,7 @@ def _innermost(design: Design) -> Grouping:
 def _most_rows(design: Design, wanted_levels: dict[str, int]) -> float:
     """Tell about how many rows the design has at most, while its factors are resized in turn to these numbers."""
     factors = sorted([design.factor(name) for name in wanted_levels], key=_n_levels)
-    growths: list[float] = []  # Resizing each factor multiplies the rows by this.
+    growths: list[float] = []  # Resizing a factor multiplies the number of rows by its growth.
     most_growth = 1.0
     for place, factor in enumerate(factors):
         # Copies of an earlier factor's levels have already copied those that are nested in them.
@@ -123,7 +136,10 @@ def resized(design: Design, size: dict[str, int], tested: list[str]) -> Design:
     for name in names:
         n_levels = _n_levels(design.factor(name))
         if n_levels != size[name]:
-            raise ValueError(f"The other factors' numbers leave {n_levels} levels of {name}, and not {size[name]}.")
+            raise ValueError(
+                f"The other factors' numbers leave {n_levels} levels of {name}, and not {size[name]}. "
+                "Give numbers that suit how the factors are nested."
+            )
     if CLUSTER_SIZE in size:
         design = _with_cluster_size(design, size[CLUSTER_SIZE], tested)
     return design
@@ -138,10 +154,10 @@ def arms(design: Design, tested: list[str]) -> dict[str, int]:
     tested_columns = [predictors.fixed_names.index(name) for name in tested]
     x = predictors.fixed[:, tested_columns]
     for factor in sorted(predictors.groupings, key=_n_levels):
-        level_values, is_constant = _by_level(x, factor)
-        if not is_constant.all():
+        by_level = _by_level(x, factor)
+        if not by_level.is_constant.all():
             continue
-        arm_values, counts = np.unique(level_values, axis=0, return_counts=True)
+        arm_values, counts = np.unique(by_level.values, axis=0, return_counts=True)
         if 1 < len(arm_values) <= _MOST_ARMS:
             labels = [_arm_label(factor, tested, values) for values in arm_values]
             return dict(zip(labels, counts.tolist(), strict=True))
@@ -162,11 +178,11 @@ def require_spare_clusters(design: Design, tested: list[str]) -> None:
     predictors = design.predictors
     is_tested = np.isin(predictors.fixed_names, tested)
     for factor in predictors.groupings:
-        level_values, is_constant = _by_level(predictors.fixed, factor)
-        goes_to_whole_clusters = is_constant[is_tested].all()
+        by_level = _by_level(predictors.fixed, factor)
+        goes_to_whole_clusters = by_level.is_constant[is_tested].all()
         if not goes_to_whole_clusters:
             continue
-        cluster_columns = level_values[:, is_constant]
+        cluster_columns = by_level.values[:, by_level.is_constant]
         rank = len(orthogonalise(cluster_columns).kept)  # It keeps the columns that are linearly independent.
         if rank == _n_levels(factor):
             raise ValueError(
@@ -181,18 +197,19 @@ def _first_rows(factor: Grouping) -> Indices:
     return first_rows
 
 
-def _by_level(x: Array, factor: Grouping) -> tuple[Array, Mask]:
+def _by_level(x: Array, factor: Grouping) -> _LevelColumns:
     """Give each level's first row of `x`, and tell which columns of `x` are constant within every level."""
     level_values = x[_first_rows(factor)]
-    is_constant = (level_values[factor.codes] == x).all(axis=0)
-    return level_values, np.asarray(is_constant)
+    is_constant = np.all(level_values[factor.codes] == x, axis=0)
+    return _LevelColumns(level_values, is_constant)
 
 
 def _conditions(x: Array) -> Indices:
     """Number the conditions, and give that of each row of `x`. If no column has few values, all rows share one."""
-    discrete_columns = [column for column in x.T if len(np.unique(column)) <= _MOST_ARMS]
-    constant_column = np.zeros(len(x))  # With it there is always a column to stack.
-    discrete_values = np.column_stack([constant_column, *discrete_columns])
+    discrete_columns = [column for column in x.T if len(np.unique(column)) <= _MOST_DISCRETE_VALUES]
+    if not discrete_columns:
+        return np.zeros(len(x), np.intp)
+    discrete_values = np.column_stack(discrete_columns)
     _, conditions = np.unique(discrete_values, axis=0, return_inverse=True)
     return conditions.ravel()
 
@@ -258,9 +275,10 @@ def _levels_in_turn(design: Design, factor: Grouping, resized_names: list[str], 
         outer = design.factor(name)
         if outer.contains(factor):
             outer_levels = outer.codes[first_rows]
-    level_values, is_constant = _by_level(predictors.fixed, factor)
+    by_level = _by_level(predictors.fixed, factor)
+    cluster_columns = by_level.values[:, by_level.is_constant]
     is_tested = np.isin(predictors.fixed_names, tested)
-    turns = _turns(level_values[:, is_constant], is_tested[is_constant], groups=outer_levels)
+    turns = _turns(cluster_columns, is_tested[by_level.is_constant], groups=outer_levels)
     return np.argsort(turns, kind="stable")
 
 
@@ -268,8 +286,9 @@ def _with_cluster_size(design: Design, cluster_size: int, tested: list[str]) -> 
     """Give the design with this many rows in each of the innermost clusters."""
     predictors = design.predictors
     factor = _innermost(design)
-    old_sizes = np.bincount(factor.codes)[factor.codes]  # Each row has that of its own cluster.
-    n_copies, n_more = np.divmod(cluster_size, old_sizes)
+    old_sizes = np.bincount(factor.codes)
+    old_size_by_row = old_sizes[factor.codes]
+    n_copies, n_more = np.divmod(cluster_size, old_size_by_row)
     is_tested = np.isin(predictors.fixed_names, tested)
     turns = _turns(predictors.fixed, is_tested, groups=factor.codes)
     times_taken = np.where(turns < n_more, n_copies + 1, n_copies)

@@ -34,10 +34,11 @@ from ..models.timeline import Timeline
 _N_THRESHOLDS = 20
 """By default there are at most this many thresholds."""
 _SHARE_ABOVE_LOWEST = 0.1
-"""The lowest of those has this share of the values above it, or `_COUNT_ABOVE_LOWEST` if that is more."""
+"""The lowest default threshold has this share of the values above it, or `_COUNT_ABOVE_LOWEST` if that is more."""
 _COUNT_ABOVE_LOWEST = 100
+"""The lowest default threshold has at least this many values above it, unless the series is short."""
 _COUNT_ABOVE_HIGHEST = 25
-"""The highest has this many values above it, unless the series is short."""
+"""The highest default threshold has this many values above it, unless the series is short."""
 
 
 class _Row(NamedTuple):
@@ -81,7 +82,7 @@ class ThresholdStability:
         Parameters
         ----------
         ax : sequence of Axes, optional
-            Two, to draw on. By default, a new figure's.
+            The two axes to draw on. By default, those of a new figure.
 
         Returns
         -------
@@ -94,7 +95,9 @@ class ThresholdStability:
 
     def __repr__(self) -> str:
         shown = self.table.drop(columns="status").to_string(float_format="{:.4g}".format)
-        notes = [f"At {threshold:g}, {text}" for threshold, text in self.table["status"].items() if text != str(OK)]
+        status = self.table["status"]
+        faults = status[status != str(OK)]
+        notes = [f"At {threshold:g}, {text}" for threshold, text in faults.items()]
         intervals = f"{100 * self.level:g}% {shown_name(self.interval)} intervals"
         return "\n".join([f"Generalised Pareto fits with {intervals}, seed {self.seed}", shown, *notes])
 
@@ -125,7 +128,7 @@ def threshold_stability(
     data : DataFrame
         The whole series.
     value : str
-        The name of its column.
+        The name of the column of values.
     thresholds : sequence of float, optional
         By default up to 20 over the top tenth of the values, or the top hundred. Each is midway between two values.
     run_length, clusters, time
@@ -138,7 +141,7 @@ def threshold_stability(
     Returns
     -------
     ThresholdStability
-        With a `table` and `plot`. A threshold that cannot be fitted is NaN there, with its reason.
+        The result has a `table` and a `plot`. A threshold that cannot be fitted is NaN there, with its reason.
 
     Examples
     --------
@@ -176,8 +179,9 @@ def threshold_stability(
 
     index = pd.Index([threshold.value for threshold in candidates], name="threshold")
     table = pd.DataFrame(rows, index=index, columns=list(_Row._fields))
-    _report_faults(table["status"])
-    table["status"] = status_as_text(table["status"].to_numpy())
+    outcomes = table["status"]
+    _report_faults(outcomes)
+    table["status"] = status_as_text(outcomes.to_numpy())
     return ThresholdStability(table, level, seed, interval)
 
 
@@ -198,7 +202,7 @@ def _read_heights(thresholds: Any) -> list[float]:
     heights = np.unique(np.asarray(thresholds, dtype=np.float64))
     limits.require(len(heights), limits.THRESHOLDS, "The number of thresholds", "Ask for fewer.")
     if len(heights) == 0:
-        raise ValueError("thresholds must hold at least one number.")
+        raise ValueError("thresholds must hold at least one number. Leave it out to have some chosen.")
     return list(heights)
 
 
@@ -207,7 +211,9 @@ def _default_heights(values: Array) -> list[float]:
     n_values = len(values)
     distinct = np.unique(values)
     if n_values <= FEWEST_PEAKS or len(distinct) < 2:
-        raise ValueError(f"Thresholds need more than {FEWEST_PEAKS} values, which are not all equal.")
+        raise ValueError(
+            f"Thresholds need more than {FEWEST_PEAKS} values, which are not all equal. Give a longer series."
+        )
 
     most_above = max(int(_SHARE_ABOVE_LOWEST * n_values), _COUNT_ABOVE_LOWEST)
     most_above = min(most_above, n_values - 1)
@@ -243,7 +249,7 @@ def _row(design: Design, threshold: Threshold, run_bootstrap: Callable[..., Boot
     scale_lower, scale_upper = intervals.loc["modified_scale"]
     status: Outcome = OK
     if caught:
-        first_warning, *_ = caught
+        first_warning = caught[0]
         status = Warned(str(first_warning.message))
     return _Row(
         peaks=n_peaks,

@@ -34,6 +34,7 @@ class Jackknifed:
     """A model's parameters with and without each group of units, from which any contrasts can be tested."""
 
     estimate: Array
+    """The parameters of the fit to all the units."""
     left_out: Array
     """The parameters without each group, as groups x parameters."""
 
@@ -56,11 +57,11 @@ class Jackknifed:
         n_groups = len(left_out_effects)
         one_stratum = np.zeros(n_groups, np.intp)
         influences = influence_values(left_out_effects, one_stratum)
-        every_effect_varies = influences.any(axis=0).all()
+        every_effect_varies = (influences != 0).any(axis=0).all()
         if not (np.isfinite(influences).all() and every_effect_varies):
             return None
 
-        # With the effects on one scale, whether their covariance counts as singular does not depend on their units.
+        # With the effects on one scale, whether their covariance counts as singular does not depend on their sizes.
         sizes = np.linalg.norm(influences, axis=0)
         influences = influences / sizes
         effects = effects / sizes
@@ -97,15 +98,17 @@ def by_the_model(model: Model, contrasts: Array) -> WaldTest | None:
     """
     from scipy.special import fdtrc
 
-    needed = contrasts.any(axis=0)  # These are the parameters that some contrast gives a weight.
-    weights = contrasts[:, needed]
-    covariance = weights @ model.assumed_covariance()[np.ix_(needed, needed)] @ weights.T
+    is_weighted = (contrasts != 0).any(axis=0)  # These are the parameters that some contrast gives a weight.
+    weights = contrasts[:, is_weighted]
+    params = model.params.to_numpy()[is_weighted]
+    params_covariance = model.assumed_covariance()[np.ix_(is_weighted, is_weighted)]
+    covariance = weights @ params_covariance @ weights.T
     variances = np.diag(covariance)
     if not (np.isfinite(covariance).all() and (variances > 0).all()):
         return None
 
     errors = np.sqrt(variances)
-    standardised_effects = weights @ model.params.to_numpy()[needed] / errors
+    standardised_effects = weights @ params / errors
     correlations = covariance / np.outer(errors, errors)
     statistic = _wald_statistics(standardised_effects[None], correlations[None]).item()
     if not np.isfinite(statistic):
@@ -121,11 +124,11 @@ def _wald_statistics(effects: Array, covariances: Array) -> Array:
 
     It is the sum, over V's eigenvectors, of the squared part of b along each, divided by its eigenvalue.
     """
-    eigenvalues, eigenvectors = np.linalg.eigh(covariances)  # Each row of eigenvalues is in rising order.
-    least = eigenvalues[:, 0]
-    greatest = eigenvalues[:, -1]
+    eigenvalues, eigenvectors = np.linalg.eigh(covariances)
+    least = eigenvalues.min(axis=1)
+    greatest = eigenvalues.max(axis=1)
     is_regular = least > tol.CANCELLED * greatest
     along_eigenvectors = np.einsum("ni,nij->nj", effects, eigenvectors)
-    divisors = np.where(is_regular[:, None], eigenvalues, 1)
-    statistics = np.sum(along_eigenvectors**2 / divisors, axis=1)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # A singular V may have an eigenvalue of 0.
+        statistics = np.sum(along_eigenvectors**2 / eigenvalues, axis=1)
     return np.where(is_regular, statistics, np.inf)
