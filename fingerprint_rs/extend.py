@@ -18,6 +18,9 @@ from .schemes.custom import Scheme
 
 __all__ = ["Family", "Scheme", "regression"]
 
+_FURTHER_PARAMETERS = slice(1, None)
+"""The places of a family's parameters beyond the first, which is the one that has the main formula."""
+
 
 class Family(ABC):
     """The distribution of one row's response. Give an instance to `glmer` or to `extend.regression`.
@@ -31,7 +34,7 @@ class Family(ABC):
     Attributes
     ----------
     name : str
-        For summaries and messages.
+        What summaries and messages call the family.
     parameters : tuple of str
         The predictors' names. After the first, a constant one called `log_size` is reported as `size`.
     """
@@ -50,13 +53,14 @@ class Family(ABC):
         y
             The response.
         *predictors
-            One for each of `parameters`. The density must be smooth in them.
+            One linear predictor for each of `parameters`. The density must be smooth in them.
 
         Returns
         -------
         formula
-            Made of arithmetic, comparisons and `numpy.where`, and of `exp`, `expm1`, `log`, `log1p`, `logaddexp`,
-            `sqrt` and `square` from NumPy, and `gammaln`, `expit`, `log_expit`, `ndtr` and `log_ndtr` from SciPy.
+            The log-density. It may use arithmetic, comparisons and `numpy.where`; `exp`, `expm1`, `log`, `log1p`,
+            `logaddexp`, `sqrt` and `square` from NumPy; and `gammaln`, `expit`, `log_expit`, `ndtr` and `log_ndtr` from
+            SciPy.
         """
 
     @abstractmethod
@@ -85,7 +89,7 @@ class Family(ABC):
         Returns
         -------
         ndarray of bool
-            The first that is false is named in an error.
+            Whether each response is possible. The first that is not is named in an error.
         """
         return np.ones(len(y), dtype=bool)
 
@@ -131,7 +135,7 @@ def regression(
     if chosen.ordered or chosen.reads_trials:
         raise ValueError(f"Fit the {chosen.name} family with glmer, which needs no random effects.")
 
-    _, *further_parameters = chosen.parameters  # The first has the main formula.
+    further_parameters = list(chosen.parameters[_FURTHER_PARAMETERS])
     further_formulas = dict.fromkeys(further_parameters, "~1")
     if formulas:
         for name, text in formulas.items():

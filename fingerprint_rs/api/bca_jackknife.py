@@ -7,7 +7,7 @@ engine's work on a set of resamples, and to *verify* one is to refit those whose
 from typing import NamedTuple
 
 from ..core import Indices, Transform, one_blas_thread
-from ..engine.methods import Auto, Refit
+from ..engine.methods import Auto
 from ..engine.run import Goal, Run
 from ..inference.leaving_out import JackknifeValues, LeftOut, acceleration_groups
 from ..models.base import Model
@@ -16,7 +16,8 @@ from ..schemes.plan import Plan, numbered
 from .settings import Settings
 
 _PREDICTING_METHOD = Auto(tolerance=0.005)
-"""An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD."""
+"""The method of a jackknife that may predict. An error in the influence values of this share of their spread moves a
+BCa endpoint by far less than 0.001 SD."""
 
 
 class _Started(NamedTuple):
@@ -45,13 +46,13 @@ class BcaJackknife:
         """Give some statistics of the data without each group, after refitting what their spread needs."""
         if self._started is None:
             self._started = self._start()
-        run, strata = self._started
+        run = self._started.run
         run.verify(Goal(statistics))
-        return JackknifeValues(statistics(run.params), strata)
+        return JackknifeValues(statistics(run.params), self._started.strata)
 
     def _start(self) -> _Started:
         """Choose the groups and start the run. It predicts nothing if the bootstrap itself refits everything."""
-        refits_all = isinstance(self._settings.method, Refit)
+        refits_all = self._settings.refits_all
         with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
             groups = acceleration_groups(self._model, self._plan.strata, self._plan.block_length, refits_all=refits_all)
             problem = LeftOut.of(self._model.case_problem(), groups.of_units)

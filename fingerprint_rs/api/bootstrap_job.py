@@ -32,10 +32,10 @@ from .default_interval import default_interval
 from .refitting import RefittableReplicates
 from .result import BootstrapResult
 from .settings import Settings, read_resamples
-from .user_resamples import SIMULATING_SCHEMES, UserResamples, UserResponses
+from .user_resamples import SIMULATING_SCHEMES, UserResamples
 
 _STATISTIC_ERROR = tol.SAME_OPTIMUM / 10
-"""In bootstrap SD. A statistic involves no search, so a stored value must come out again this nearly."""
+"""How nearly a stored value of a statistic must come out again, in bootstrap SD. It is small, as there is no search."""
 _LEAST_SHARE_REPRODUCED = 0.5
 """If a smaller share of the stored optima that are tried come out again, the checkpoint is another model's."""
 
@@ -47,7 +47,7 @@ class BootstrapJob:
     model: Model
     scheme: Planner
     user_resamples: UserResamples | None
-    """If there are some, they take the place of the scheme's own."""
+    """Any resamples that the user made. They take the place of the scheme's own."""
     statistics: Statistics
     level: float
     interval: str | None
@@ -70,10 +70,10 @@ class BootstrapJob:
             # This refuses a scheme that does not suit, before a file is begun for it.
             self._plan_and_problem(n_resamples=1)
         checkpoint = Checkpoint(path)
-        seed, entries = checkpoint.resume(self._identity(), self.settings.seed, seed_given=seed_given)
-        settings = replace(self.settings, seed=seed)
+        stored = checkpoint.resume(self._identity(), self.settings.seed, seed_given=seed_given)
+        settings = replace(self.settings, seed=stored.seed)
         resumed = replace(self, settings=settings, checkpoint=checkpoint)
-        journal = Journal(entries, checkpoint.keep, from_file=True)
+        journal = Journal(stored.entries, checkpoint.keep, from_file=True)
         return resumed._run(journal, n_resamples, needs_proof=True)  # noqa: SLF001
 
     def _extend(self, journal: Journal, n_resamples: int) -> BootstrapResult:
@@ -101,11 +101,11 @@ class BootstrapJob:
 
     def _plan_and_problem(self, n_resamples: int) -> tuple[Plan, Problem]:
         """Plan the resamples, and get the model's problem for them. A scheme that does not suit it is refused."""
-        has_user_responses = isinstance(self.user_resamples, UserResponses)
-        asked_for = "responses=" if has_user_responses else f'scheme="{self.scheme.name}"'
+        asked_for = f'scheme="{self.scheme.name}"'
+        if self.user_resamples is not None and self.user_resamples.is_named_in_refusals:
+            asked_for = f"{self.user_resamples.argument}="
         advice = ""
-        has_no_units = bool(self.model.no_units)
-        if has_no_units and self.scheme.name not in SIMULATING_SCHEMES:
+        if self.model.no_units and self.scheme.name not in SIMULATING_SCHEMES:
             advice = 'Or use scheme="parametric".'
 
         with refusing(asked_for, advice), one_blas_thread():
@@ -148,7 +148,7 @@ class BootstrapJob:
         most do, or if any value of a statistic does, the checkpoint is refused.
         """
         assert self.checkpoint is not None
-        is_statistic = np.isnan(self.model.loglik)  # A statistic is computed with no search, and has no likelihood.
+        is_statistic = not self.model.has_likelihood  # A statistic is computed with no search.
         tolerance = _STATISTIC_ERROR if is_statistic else SEARCH_ERROR
         with one_blas_thread():
             is_same = reproduced(journal, problem, plan.draws, tolerance)
@@ -166,7 +166,7 @@ class BootstrapJob:
         """Run the method on the plan's resamples, entering its work in the journal, and return the result."""
         workers = replace(self.settings.workers, journal=journal)
         settings = replace(self.settings, workers=workers)
-        is_exhaustive = plan.probabilities is not None  # It lists every possible resample, with its probability.
+        is_exhaustive = plan.probabilities is not None  # The plan lists every possible resample, with its probability.
         if is_exhaustive:
             settings = replace(settings, method=Refit())
 
@@ -200,7 +200,7 @@ class BootstrapJob:
             return self.checkpoint.path
         folder = tempfile.mkdtemp(prefix="fingerprint-rs-")
         checkpoint = Checkpoint(Path(folder, "checkpoint"))
-        checkpoint.resume(self._identity(), self.settings.seed, seed_given=True)  # This begins the file.
+        checkpoint.begin(self._identity(), self.settings.seed)
         checkpoint.keep(*journal.entries)
         return checkpoint.path
 

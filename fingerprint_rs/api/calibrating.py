@@ -35,7 +35,7 @@ from ..schemes.streams import uniforms
 from .settings import Settings
 
 _FEW_CLUSTERS = 50
-"""With fewer, the user is warned if a mixed model's case interval cannot have solutions."""
+"""With fewer clusters than this, the user is warned if a mixed model's case interval cannot have solutions."""
 _MOST_DEAR_SOLUTIONS = 400
 """A case interval has no more solutions than this, where each step takes several calls of lme4's deviance."""
 _HARMLESS_SHARE = 0.005
@@ -90,7 +90,7 @@ class Calibration:
         self.solutions_so_far: Solutions | None = None
         """The solutions if they have been found. Unlike `solutions`, reading this never starts a search."""
         self._n_other_evaluations = 0
-        """The evaluations of everything but the solutions' run."""
+        """How often the further fits have evaluated the objective, apart from the solutions' run."""
         self._why_unsolved: str | None = None
         """The reason why there are no solutions, if they were sought and could not be had."""
 
@@ -234,9 +234,13 @@ class Calibration:
         model = self.model
         try:
             problem = model.case_problem()
-        except Unsuited:  # One group that changes nothing leaves the levels as they are, so only bias is allowed for.
+        except Unsuited:
+            # A saved result needs a jackknife for its correction, so a model without units gets one of a single group.
+            # That leaves the levels as they are, and only bias is allowed for.
             return GroupOptima(model.estimate[None], strata=np.zeros(1, np.intp), n_evaluations=0)
-        strata = np.zeros(len(model.units), np.intp) if self.plan.strata is None else self.plan.strata
+        strata = self.plan.strata
+        if strata is None:  # All units are in one stratum.
+            strata = np.zeros(len(model.units), np.intp)
         # A mixed model's few clusters are always refitted, so that it gets the same interval whichever package fits it.
         n_resamples = self.plan.draws.n_resamples
         optima = few_groups(problem, strata, n_resamples, self.settings.workers, always_refit_few_units=self._is_mixed)
@@ -269,6 +273,7 @@ class Calibration:
 
     @cached_property
     def _covariance(self) -> Array:
+        """The covariance matrix that the estimates have if the model is right."""
         return self.model.assumed_covariance()
 
     def _standard_errors(self, statistics: Transform) -> Array:

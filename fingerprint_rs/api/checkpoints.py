@@ -15,10 +15,10 @@ import io
 import json
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,7 @@ _NEWEST_FORMAT = _FORMAT_WITH_CALLS
 _APPLICATION_ID = 0x46505253
 """The letters "FPRS", which mark the file's header as ours."""
 _SECONDS_TO_WAIT_FOR_A_LOCK = 60
+"""How long to wait for another process that is writing the file. One write takes far less, even on a slow disk."""
 
 _RECORD_TYPES = {
     "Fits": Fits,
@@ -52,6 +53,8 @@ _RECORD_TYPES = {
 }
 """The types of record, by their names in the file."""
 _RECORD_NAMES = {record_type: name for name, record_type in _RECORD_TYPES.items()}
+_INDICES_IN_ARCHIVE = "arr_0"
+"""The name of the resamples' numbers in an entry's archive. NumPy calls the first array that it is given so."""
 
 _FIELDS_OUTSIDE_IDENTITY = ("tolerance", "name")
 """The fields of a scheme or a method that are not counted among its options."""
@@ -59,6 +62,14 @@ _MISMATCH_WORDS = {"data": "other data", "estimate": "another model"}
 """What a refusal says of these parts of an identity. For any other part, it is "another" and the part's name."""
 
 Identity = dict[str, Any]
+"""What a checkpoint was made from, by the name of each part."""
+
+
+class StoredRun(NamedTuple):
+    """What a checkpoint holds of a run, for that run to go on from."""
+
+    seed: int
+    entries: list[Entry]
 
 
 def identity(model: Model, scheme: Planner, method: Method, user_resamples: Any) -> Identity:
@@ -142,34 +153,45 @@ class Checkpoint:
     is_abandoned: bool = False
     """Whether the run goes on without the file, because it cannot be written or its work is not trusted."""
 
-    def resume(self, run: Identity, seed: int, *, seed_given: bool) -> tuple[int, list[Entry]]:
-        """Return the seed and the entries of the file's run, which must have the identity `run`.
+    def begin(self, run_identity: Identity, seed: int) -> None:
+        """Make a new file, with no entries, for the run that has this identity and seed."""
+        try:
+            with self._transaction() as database:
+                _make_tables(database, run_identity, seed)
+        except sqlite3.Error as error:
+            raise self._unusable(str(error)) from error
+
+    def resume(self, run_identity: Identity, seed: int, *, seed_given: bool) -> StoredRun:
+        """Return the seed and the entries of the file's run, which must have this identity.
 
         If the user gave the `seed`, the file must have that too. If there is no file yet, one is begun with this seed,
         and there are no entries.
         """
         if not self.path.parent.is_dir():
-            raise FileNotFoundError(f"Cannot write {self.path}: the folder {self.path.parent} does not exist.")
+            raise FileNotFoundError(
+                f"Cannot write {self.path}: the folder {self.path.parent} does not exist. "
+                "Create it, or give another path."
+            )
         try:
             with self._transaction() as database:
                 application_id = _single_value(database, "PRAGMA application_id")
                 file_format = _single_value(database, "PRAGMA user_version")
                 if self.path.stat().st_size == 0:  # SQLite makes an empty file if there is none.
-                    _begin(database, run | {"seed": seed})
-                    return seed, []
+                    _make_tables(database, run_identity, seed)
+                    return StoredRun(seed, entries=[])
                 if application_id != _APPLICATION_ID:
-                    raise sqlite3.DatabaseError("it is another program's")
+                    raise self._unusable("it is another program's")
                 if file_format > _NEWEST_FORMAT:
                     raise ValueError(f"{self.path} was made by a newer fingerprint-rs. Upgrade to resume it.")
 
                 stored = json.loads(_single_value(database, "SELECT identity FROM run"))
-                expected = json.loads(json.dumps(run))  # Its values now have the types that the stored ones have.
+                expected = json.loads(json.dumps(run_identity))  # This gives its values the stored ones' types.
                 if seed_given:
                     expected["seed"] = seed
                 self._require_same_run(stored, expected)
-                return stored["seed"], _read_entries(database)
+                return StoredRun(stored["seed"], self._read_entries(database))
         except sqlite3.Error as error:
-            raise ValueError(f"{self.path} cannot be used as a checkpoint ({error}). Name another file.") from error
+            raise self._unusable(str(error)) from error
 
     def keep(self, *entries: Entry) -> None:
         """Add entries to the file. If the disk fails, it warns and abandons the file, so that the run can go on."""
@@ -177,10 +199,11 @@ class Checkpoint:
             return
         try:
             with self._transaction() as database:
-                if any(isinstance(record, Calls) for _, _, record in entries):
+                if any(isinstance(entry.record, Calls) for entry in entries):
                     database.execute(f"PRAGMA user_version = {_FORMAT_WITH_CALLS}")
-                for label, indices, record in entries:
-                    row = [label, _RECORD_NAMES[type(record)], _encode(indices, record)]
+                for entry in entries:
+                    record_name = _RECORD_NAMES[type(entry.record)]
+                    row = [entry.label, record_name, _encode(entry.indices, entry.record)]
                     database.execute("INSERT INTO blocks VALUES (?, ?, ?)", row)
         except sqlite3.Error as error:
             self.is_abandoned = True
@@ -189,6 +212,20 @@ class Checkpoint:
     def refusal(self, difference: str) -> ValueError:
         """Return the error for a file of another run. `difference` completes "It was made with"."""
         return ValueError(f"The checkpoint {self.path} was made with {difference}. Name another file, or delete it.")
+
+    def _unusable(self, reason: str) -> ValueError:
+        """Return the error for a file that cannot be a checkpoint at all."""
+        return ValueError(f"{self.path} cannot be used as a checkpoint ({reason}). Name another file.")
+
+    def _read_entries(self, database: sqlite3.Connection) -> list[Entry]:
+        """Return the file's entries, in the order in which they were kept."""
+        entries = []
+        for label, record_name, content in database.execute("SELECT * FROM blocks ORDER BY rowid"):
+            try:
+                entries.append(_decode(label, record_name, content))
+            except Exception as error:  # Damage shows in many ways.
+                raise self._unusable("it is damaged") from error
+        return entries
 
     def _require_same_run(self, stored: Identity, expected: Identity) -> None:
         """Raise the refusal for the first part of the `expected` identity that the `stored` one does not match."""
@@ -200,9 +237,13 @@ class Checkpoint:
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         """Open the file. On leaving, commit what was written, or undo it if there was an error, and close the file."""
-        with closing(sqlite3.connect(self.path, timeout=_SECONDS_TO_WAIT_FOR_A_LOCK)) as database, database:
-            database.execute("PRAGMA synchronous = NORMAL")
-            yield database
+        database = sqlite3.connect(self.path, timeout=_SECONDS_TO_WAIT_FOR_A_LOCK)
+        try:
+            with database:  # This commits or undoes, but does not close.
+                database.execute("PRAGMA synchronous = NORMAL")
+                yield database
+        finally:
+            database.close()
 
 
 def _is_same_optimum(stored: list[float], expected: list[float]) -> bool:
@@ -216,26 +257,14 @@ def _single_value(database: sqlite3.Connection, query: str) -> Any:
     return value
 
 
-def _begin(database: sqlite3.Connection, run: Identity) -> None:
-    """Make an empty file into the checkpoint of this run, all in one transaction."""
+def _make_tables(database: sqlite3.Connection, run_identity: Identity, seed: int) -> None:
+    """Make an empty file into the checkpoint of the run with this identity and seed, all in one transaction."""
     database.execute("BEGIN")
     database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
     database.execute(f"PRAGMA user_version = {_FIRST_FORMAT}")
     database.execute("CREATE TABLE run (identity TEXT)")
     database.execute("CREATE TABLE blocks (label TEXT, kind TEXT, arrays BLOB)")
-    database.execute("INSERT INTO run VALUES (?)", [json.dumps(run)])
-
-
-def _read_entries(database: sqlite3.Connection) -> list[Entry]:
-    """Return the file's entries, in the order in which they were kept."""
-    entries = []
-    for label, record_name, content in database.execute("SELECT * FROM blocks ORDER BY rowid"):
-        try:
-            indices, record = _decode(record_name, content)
-        except Exception as error:  # Damage shows in many ways.
-            raise sqlite3.DatabaseError("it is damaged") from error
-        entries.append(Entry(label, indices, record))
-    return entries
+    database.execute("INSERT INTO run VALUES (?)", [json.dumps(run_identity | {"seed": seed})])
 
 
 def _encode(indices: Indices, record: Any) -> bytes:
@@ -243,7 +272,7 @@ def _encode(indices: Indices, record: Any) -> bytes:
     arrays = []
     for field in fields(record):
         array = getattr(record, field.name)
-        if array.dtype == object:  # It holds the fits' statuses. As text, they need no pickle.
+        if array.dtype == object:  # Only the fits' statuses are objects. As text, they need no pickle.
             array = status_as_text(array).astype(str)
         arrays.append(array)
     archive = io.BytesIO()
@@ -251,12 +280,14 @@ def _encode(indices: Indices, record: Any) -> bytes:
     return archive.getvalue()
 
 
-def _decode(record_name: str, content: bytes) -> tuple[Indices, Any]:
-    """Return the resamples' numbers and the record, from an archive that `_encode` made."""
+def _decode(label: str, record_name: str, content: bytes) -> Entry:
+    """Return the entry that a row of the table `blocks` holds. Its `content` is an archive that `_encode` made."""
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        indices, *stored_fields = (archive[name] for name in archive.files)
+        indices = archive[_INDICES_IN_ARCHIVE]
+        stored_fields = [archive[name] for name in archive.files if name != _INDICES_IN_ARCHIVE]
     arrays = []
     for array in stored_fields:
         is_text = np.issubdtype(array.dtype, np.str_)
         arrays.append(status_from_text(array) if is_text else array)
-    return indices, _RECORD_TYPES[record_name](*arrays)
+    record_type = _RECORD_TYPES[record_name]
+    return Entry(label, indices, record_type(*arrays))

@@ -12,7 +12,7 @@ from ..models.base import Model
 from ..schemes.plan import Plan
 
 USUAL = "calibrated"
-"""The default under the case and parametric schemes."""
+"""The default interval under the case and parametric schemes."""
 
 
 def default_interval(scheme: str, plan: Plan, model: Model, problem: Problem) -> str:

@@ -14,10 +14,10 @@ from matplotlib.ticker import StrMethodFormatter
 from ..inference.extremes import Picture
 from .panels import one_panel, panels
 
-_MANY_POINTS = 300
-"""More points than this are drawn smaller."""
 _MARKER_SIZE = 3.5
 _SMALL_MARKER_SIZE = 2
+_MANY_POINTS = 300
+"""A picture with more points than this gets the small markers, so that they do not run together."""
 
 _THRESHOLD_PANELS = {"shape": "shape", "modified_scale": "scale - shape * threshold"}
 """The columns that are drawn against the threshold, with their panels' titles."""
@@ -32,7 +32,8 @@ def quantiles(picture: Picture, user_axes: Axes | None) -> Axes:
     points = picture.points
     band = picture.band
     labels = picture.labels
-    ax.fill_between(band["x"], band["lower"], band["upper"], color="C0", alpha=0.25, linewidth=0, label=labels["band"])
+    band_style: dict[str, Any] = {"color": "C0", "alpha": 0.25, "linewidth": 0}
+    ax.fill_between(band["x"], band["lower"], band["upper"], label=labels["band"], **band_style)
     ax.plot(band["x"], band["y"], color="C0", label="fit")
     marker_size = _SMALL_MARKER_SIZE if len(points) > _MANY_POINTS else _MARKER_SIZE
     ax.plot(points["x"], points["y"], "o", color="black", markersize=marker_size, label=labels["points"])
@@ -57,7 +58,7 @@ def over_thresholds(table: pd.DataFrame, level: float, user_axes: Any) -> np.nda
     titles = pd.Index(list(_THRESHOLD_PANELS.values()))
     axes = panels(titles, user_axes)
     if user_axes is None:
-        figure = axes[0].figure
+        figure = axes[0].figure  # The panels all have the same one.
         figure.set_size_inches(_THRESHOLD_FIGURE_INCHES)
     thresholds = table.index
     for ax, column in zip(axes, _THRESHOLD_PANELS, strict=True):

@@ -20,7 +20,6 @@ from ..models.regression.peaks import PeaksModel
 from ..models.regression.threshold import Threshold
 from ..models.timeline import Timeline
 from .fits import LikelihoodFit
-from .refitting import RefittableReplicates
 
 
 class ExtremesFit(LikelihoodFit):
@@ -34,12 +33,12 @@ class ExtremesFit(LikelihoodFit):
         Parameters
         ----------
         periods : float or sequence of float
-            They count rows, so they are years for annual maxima and days for a daily series.
+            The return periods. They count rows, so they are years for annual maxima and days for a daily series.
         at : dict or DataFrame, optional
             The covariates' values, in one or more rows.
         rows_per_year : float
-            Makes the periods count years: 365.25 for a daily series. Only complete rows count. After
-            `gpd(record_years=)` they count years already.
+            The number of rows in a year, such as 365.25 for a daily series. It makes the periods count years. Only
+            complete rows count. After `gpd(record_years=)` the periods count years already.
 
         Returns
         -------
@@ -72,7 +71,7 @@ class ExtremesFit(LikelihoodFit):
         Returns
         -------
         Axes
-            Those that were drawn on.
+            The axes that were drawn on.
         """
         from . import extreme_plots  # Matplotlib is loaded only when something is drawn.
 
@@ -141,10 +140,11 @@ def gpd(
     threshold : float
         A value exceeds it by being greater.
     shape : str or float
-        As in `gev`. 0 is the exponential distribution.
+        The shape's formula or fixed value, as in `gev`. 0 is the exponential distribution.
     run_length : int, optional
-        Declusters: a run of exceedances ends after this many steps of the series without one, and only its largest is
-        a peak. A row that is incomplete or absent is such a step. By default every exceedance is a peak.
+        If this is given, the series is declustered. A run of exceedances ends after this many steps without one, and
+        only its largest is a peak. A row that is incomplete or absent is such a step. By default every exceedance is a
+        peak.
     clusters : str or array_like, optional
         A column's name, or a label for each row. The case bootstrap then draws whole clusters, such as years.
     time : str or array_like, optional
@@ -158,8 +158,8 @@ def gpd(
     Returns
     -------
     ExtremesFit
-        As from `gev`. The last of its `params` is `rate`, the peaks per row. With covariates, the coefficients
-        `logit_rate_…` come before it. `loglik` is that of the peaks' sizes alone.
+        The fitted model, as from `gev`. The last of its `params` is `rate`, the peaks per row. With covariates, the
+        coefficients `logit_rate_…` come before it. `loglik` is that of the peaks' sizes alone.
 
     Raises
     ------
@@ -183,13 +183,14 @@ def gpd(
     label, design = rows_design(GPD(), [formula, shape_formula], table, clusters)
     timeline = Timeline.of(table.copy(deep=False), design.predictors.rows, clusters, time)
     rule_for_peaks = Threshold.of(threshold, run_length, design, timeline)
-    return ExtremesFit(PeaksModel(label, design, rule_for_peaks, fixed_shape, record_years, constant_rate))
+    model = PeaksModel(label, design, rule_for_peaks, fixed_shape, record_years, constant_rate=constant_rate)
+    return ExtremesFit(model)
 
 
 def extremes_model(replicates: Replicates) -> DescribesExtremes:
     """Return the model of extremes behind a bootstrap, for a plot that needs it, or raise a ValueError."""
-    if not isinstance(replicates, RefittableReplicates):
+    if replicates.is_loaded:
         raise ValueError("A loaded result has no model or data to draw. Bootstrap again, with its seed as rng.")
     if not isinstance(replicates.model, DescribesExtremes):
-        raise ValueError("This plot is for a model of extremes, as gev and gpd fit.")
+        raise ValueError("This plot is for a model of extremes, as gev and gpd fit. For any other, use plot_band.")
     return replicates.model

@@ -145,7 +145,7 @@ class MixedFit(RegressionFit):
         """
         tables = {}
         for grouping, modes in zip(self._model.groupings, self._model.modes, strict=True):
-            tables[grouping.name] = pd.DataFrame(modes, grouping.labels, grouping.effect_names, copy=True)
+            tables[grouping.name] = pd.DataFrame(modes, index=grouping.labels, columns=grouping.effect_names, copy=True)
         if not tables:
             return pd.DataFrame()
         if len(tables) == 1:
@@ -170,7 +170,7 @@ class MixedFit(RegressionFit):
             The expected responses. A row with a missing predictor gets NaN.
         """
         note_prediction()  # So that `bootstrap` can catch a `derived` that calls this by mistake.
-        return self._model.predict(data, random_effects)
+        return self._model.predict(data, random_effects=random_effects)
 
     def summary(self, *, scale: str = "variance") -> Summary:
         """Describe the fit.
@@ -224,5 +224,8 @@ def read_model(fit: Any) -> Model:
         return from_statsmodels.adapt(fit)
     model = model_of(fit)
     if not isinstance(model, Model):
-        raise TypeError(f"This needs a fitted model, such as lmer() returns, not {type(fit).__name__}.")
+        raise TypeError(
+            f"This needs a fitted model, such as lmer() returns, not {type(fit).__name__}. "
+            "Fit one first, or wrap a function of the data with statistic()."
+        )
     return model

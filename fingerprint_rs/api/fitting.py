@@ -35,7 +35,7 @@ def lmer(
     Parameters
     ----------
     formula : str
-        Such as `"y ~ x + (x | g)"` or `"y ~ x + (1 | school/class)"`.
+        The model's formula, such as `"y ~ x + (x | g)"` or `"y ~ x + (1 | school/class)"`.
     data : DataFrame
         A data frame. Rows with a missing value in a column that the formula uses are dropped.
     reml : bool
@@ -66,7 +66,7 @@ def lmer(
     """
     with fit_progress(progress):
         design = mixed_design(formula, data, weights).drawing(clusters)
-        return MixedFit(LinearMixedModel(formula, design, reml))
+        return MixedFit(LinearMixedModel(formula, design, reml=reml))
 
 
 def glmer(
@@ -107,9 +107,10 @@ def glmer(
     dispersion : str, optional
         A one-sided formula for the logarithm of the dispersion, on glmmTMB's scale. By default it is constant.
     clusters : str, optional
-        As in `lmer`. With no random effect, a column whose groups the case bootstrap draws in place of rows.
+        The grouping factor that the case bootstrap draws, as in `lmer`. With no random effect, it is a column whose
+        groups are drawn in place of rows.
     progress : bool, optional
-        As in `lmer`.
+        Whether a fit of crossed factors shows a progress bar, as in `lmer`.
 
     Returns
     -------
@@ -139,16 +140,20 @@ def _read_glmer_family(family: Any, link: str | None, zi: str | None, dispersion
     """Return the family that these arguments of `glmer` ask for, after checking that they suit each other."""
     advice = "Use lmer." if family == "gaussian" else "If R knows it, r_bridge.glmer fits it through lme4."
     chosen = read_family(family, link, advice)
-    if chosen.lower:  # Only the families of extremes have lower bounds on their predictors.
-        raise ValueError(f"The {chosen.name} family takes no random effects, since its support moves with them.")
+    if chosen.lower:  # A family with lower bounds on its predictors, as those of extremes have, cannot be mixed.
+        raise ValueError(
+            f"The {chosen.name} family takes no random effects, since its support moves with them. "
+            "Fit it with gev or gpd, and give the groups as clusters=."
+        )
     if dispersion is not None and not (chosen.is_built_in and "log_dispersion" in chosen.parameters):
         raise ValueError(
-            f"dispersion= is not for the {chosen.name} family, but for nbinom2, nbinom1, gamma, beta and betabinomial."
+            f"dispersion= is not for the {chosen.name} family, but for nbinom2, nbinom1, gamma, beta and betabinomial. "
+            "Leave it out, or choose one of those."
         )
     if zi is None:
         return chosen
     if chosen.ordered or not chosen.is_built_in:
-        raise ValueError(f"zi= is not for the {chosen.name} family.")
+        raise ValueError(f"zi= is not for the {chosen.name} family. Leave it out.")
     return ZeroInflated(chosen)
 
 

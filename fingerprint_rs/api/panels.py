@@ -13,16 +13,20 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 _MOST_PANELS = 60
+"""The most panels that a new figure may have. A larger one is slow to draw, and too tall to read."""
 _MOST_TICK_INTERVALS = 5
+"""The most intervals between the ticks of a panel's axis. With more, the labels of a narrow panel would overlap."""
 _SINGLE_PANEL_SIZE = (6.5, 4)
+"""The width and the height of a figure that has one panel."""
 
-# A grid of panels.
+# These set the size and the shape of a figure that has a grid of panels.
 _PANEL_WIDTH = 3.3
 _PANEL_HEIGHT = 2.4
 _LEAST_FIGURE_WIDTH = 5
 _LEGEND_HEIGHT = 0.5
 _USUAL_N_COLUMNS = 3
 _MOST_COLUMNS = 5
+_SMALL_SQUARE_SIDE = 2
 
 
 def one_panel(user_axes: Axes | None, size: tuple[float, float] = _SINGLE_PANEL_SIZE) -> Axes:
@@ -68,7 +72,7 @@ def _n_columns(n_panels: int) -> int:
     """Return how many panels to put side by side."""
     if n_panels <= _USUAL_N_COLUMNS:
         return n_panels
-    if n_panels == 2 * 2:  # They make a square, which leaves no panel alone in its row.
-        return 2
+    if n_panels == _SMALL_SQUARE_SIDE**2:  # In the usual columns, the last panel would be alone in its row.
+        return _SMALL_SQUARE_SIDE
     fits_in_a_square = n_panels <= _USUAL_N_COLUMNS**2
     return _USUAL_N_COLUMNS if fits_in_a_square else _MOST_COLUMNS

@@ -48,19 +48,23 @@ class PivotRun:
         standard_errors = np.where(is_nested, spread, self.pivots.standard_errors)
 
         # An end is the estimate less a standard error times a quantile, and its tolerance is a share of the spread.
-        divisor = np.where(standard_errors > 0, standard_errors, np.inf)  # With no standard error, the unit is 0.
-        unit = np.nan_to_num(_TOLERANCE_SHARE * spread / divisor)
+        has_standard_error = standard_errors > 0
+        unit = np.zeros(len(spread))
+        unit[has_standard_error] = _TOLERANCE_SHARE * spread[has_standard_error] / standard_errors[has_standard_error]
+        unit = np.nan_to_num(unit)
         quantile_errors = self.run.verify(Goal(self._pivot_columns, probabilities, unit=unit))
         pivots = self._pivot_columns(self.run.params)
 
         # Both factors of that product may have a prediction error.
         pivot_quantiles = quantiles(pivots, probabilities)
-        quantile_sizes = np.nan_to_num(np.abs(pivot_quantiles), posinf=0)
+        quantile_sizes = np.where(np.isfinite(pivot_quantiles), np.abs(pivot_quantiles), 0.0)
         # The model's own standard errors are exact. But where the spread's error is unknown, the end's is so too.
         errors_if_from_model = np.where(np.isfinite(spread_errors), 0.0, np.nan)
         errors_of_standard_errors = np.where(is_nested, spread_errors, errors_if_from_model)
         prediction_errors = standard_errors * quantile_errors + errors_of_standard_errors * quantile_sizes
-        return Studentized(np.where(standard_errors == 0, 0, pivots), standard_errors, prediction_errors)
+        # With a standard error of 0 the ends are the estimate, and an infinite or missing pivot must not spoil that.
+        usable_pivots = np.where(standard_errors == 0, 0, pivots)
+        return Studentized(usable_pivots, standard_errors, prediction_errors)
 
     def _pivot_columns(self, params: Array) -> Array:
         """Take the pivots from rows of the run's parameters."""

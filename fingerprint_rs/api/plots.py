@@ -18,9 +18,13 @@ from .panels import one_panel
 _POINT_NAMES = "point"
 """The column that holds the points' names, which go along the horizontal axis if nothing else tells them apart."""
 _N_COLOURS = 10
-"""Matplotlib calls the colours of its cycle C0 to C9."""
+"""The number of colours in Matplotlib's cycle, which it calls C0 to C9."""
+_SIMULTANEOUS_OPACITY = 0.15
+_POINTWISE_OPACITY = 0.3
 _CUSTOMARY_POWER = 0.8
+"""The power that studies usually aim for, which a dashed line marks."""
 _MOST_TICKS = 12
+"""The most ticks under a power curve. With more, their labels would overlap."""
 _POWER_LIMITS = (-0.02, 1.02)
 """The range of the power's axis, which leaves room for a marker at 0 or 1."""
 
@@ -43,8 +47,8 @@ def bands(simultaneous: pd.DataFrame, pointwise: pd.DataFrame, level: float, use
         is_in_legend = number == 0  # The first line's bands stand for those of all the lines.
         simultaneous_label = f"{100 * level:g}% simultaneous band" if is_in_legend else None
         pointwise_label = f"{100 * level:g}% pointwise band" if is_in_legend else None
-        _draw_band(ax, x, simultaneous, colour, alpha=0.15, label=simultaneous_label)
-        _draw_band(ax, x, pointwise, colour, alpha=0.3, label=pointwise_label)
+        _draw_band(ax, x, simultaneous, colour, alpha=_SIMULTANEOUS_OPACITY, label=simultaneous_label)
+        _draw_band(ax, x, pointwise, colour, alpha=_POINTWISE_OPACITY, label=pointwise_label)
         label = "estimate"
         if line_values:
             label = ", ".join(f"{name} = {value}" for name, value in line_values.items())

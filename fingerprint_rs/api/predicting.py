@@ -12,7 +12,7 @@ complete rows alone, and their `rows` is a mask of those among the table's.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -35,10 +35,10 @@ _NO_PREDICTIONS = (
 )
 _MOST_VERIFIED_ROWS = 50
 """Draws that were predicted are verified against refits on the expected responses of at most this many rows."""
-_MANY_LEVELS = 1000
-"""With this many levels in every grouping factor, the solutions spread as the replicates do."""
+_MANY_CLUSTERS = 1000
+"""With this many clusters in every grouping factor, the solutions spread as the replicates do."""
 _PREDICTION_STREAM = np.uint64(0x70726564)
-"""It is mixed into the resamples' key, to give predictions other random numbers than theirs."""
+"""The bits that are flipped in the resamples' key, to give predictions other random numbers than theirs."""
 
 # Replicates are centred if half are below the estimate, give or take this share and this many Monte Carlo errors.
 _OFF_CENTRE_SHARE = 0.02
@@ -47,7 +47,7 @@ _OFF_CENTRE_ERRORS = 3.5
 
 def predicting_model(replicates: Replicates) -> Predicts:
     """Return the model behind a bootstrap, or raise a ValueError if there is none or it cannot predict."""
-    if not isinstance(replicates, RefittableReplicates):
+    if replicates.is_loaded:
         raise ValueError("A loaded result has no model to predict from. Bootstrap again, with its seed as rng.")
     model = replicates.model
     if not isinstance(model, Predicts):
@@ -81,7 +81,7 @@ def _predict_fitted_rows(replicates: Replicates, level: float, interval: str, we
     if _is_one_for_each_row(weights):
         # `intervals` wants one for every row of the original table, though it reads only those that were fitted.
         of_fitted_rows = model.row_values(weights, "weights")
-        weights = np.ones(len(was_fitted))
+        weights = np.full(len(was_fitted), np.nan)
         weights[was_fitted] = prior_weights(design.data, of_fitted_rows.to_numpy())
     every_row = intervals(replicates, design.predictors, level, interval, weights, design.response.weights)
     return every_row[was_fitted]
@@ -102,15 +102,19 @@ def intervals(
     that is None, they are any `implied_weights`: those that the data itself gives, for its complete rows.
     """
     model = predicting_model(replicates)
-    assert isinstance(replicates, RefittableReplicates)
+    replicates = cast(RefittableReplicates, replicates)  # A loaded result has just been refused.
     new_weights = None
     if choice("interval", interval, ("confidence", "prediction")) == "prediction":
         _require_no_biased_parameter(replicates)
         new_weights = _weights_of_observations(model, new, weights, implied_weights)
     elif weights is not None:
-        raise ValueError('weights are those of new observations, so they are for interval="prediction".')
+        raise ValueError(
+            'weights are those of new observations, so they are for interval="prediction". Ask for that, or leave '
+            "them out."
+        )
 
-    predictions = Predictions(model, new, new_weights, replicates.settings.key ^ _PREDICTION_STREAM)
+    key = np.bitwise_xor(replicates.settings.key, _PREDICTION_STREAM)
+    predictions = Predictions(model, new, new_weights, key)
     lower_ends = []
     upper_ends = []
     with refusing(f"A {interval} interval"):
@@ -187,15 +191,15 @@ def _sets_of_draws(replicates: RefittableReplicates, predictions: Predictions, l
 
 
 def _are_as_good_as_solutions(replicates: RefittableReplicates, model: Predicts) -> bool:
-    """Tell whether the replicates can serve in place of the solutions. That takes many levels, and no bias.
+    """Tell whether the replicates can serve in place of the solutions. That takes many clusters, and no bias.
 
-    Many levels alone are not enough, since Laplace's approximation is biased however many small clusters there are.
+    Many clusters alone are not enough, since Laplace's approximation is biased however many small ones there are.
     """
-    level_counts = [len(grouping.labels) for grouping in model.design.predictors.groupings]
-    if not level_counts or min(level_counts) < _MANY_LEVELS:
+    cluster_counts = [len(grouping.labels) for grouping in model.design.predictors.groupings]
+    if not cluster_counts or min(cluster_counts) < _MANY_CLUSTERS:
         return False
     params = replicates.state.params
-    share_below, share_tied = shares_below(params, model.estimate, replicates.weights)
+    share_below, share_tied = shares_below(params, model.estimate, replicates.plan.probabilities)
     # A share of about a half has the Monte Carlo error 0.5 / sqrt(n).
     allowed = _OFF_CENTRE_SHARE + _OFF_CENTRE_ERRORS * 0.5 / np.sqrt(len(params))
     is_centred = (share_below <= 0.5 + allowed) & (share_below + share_tied >= 0.5 - allowed)
@@ -219,11 +223,12 @@ def _verified_replicates(
     if isinstance(predictions.model, HasRandomEffects):
         # A variance that a resample leaves undetermined gets the fit's value, so that the draw can still be used.
         draws = predictions.model.with_spreads_filled(draws)
-    if replicates.weights is None:
+    probabilities = replicates.plan.probabilities
+    if probabilities is None:
         return draws
-    # An exhaustive bootstrap's replicates are not equally likely, so each is repeated in proportion to its weight.
+    # An exhaustive bootstrap's replicates are not equally likely, so each is repeated as often as it is likely.
     even_grid = (np.arange(DRAWS) + 0.5) / DRAWS
-    repeated_rows = np.searchsorted(np.cumsum(replicates.weights), even_grid)
+    repeated_rows = np.searchsorted(np.cumsum(probabilities), even_grid)
     return draws[repeated_rows]
 
 

@@ -13,6 +13,7 @@ from ..inference.report import Report
 
 _BRIEF_COLUMNS = ["estimate", "lower", "upper", "p_value"]
 _BRIEF_DIGITS = 4
+"""The fewest digits that the brief table shows of a number."""
 _LEGEND = "mc: the endpoint's Monte Carlo error. pred: an estimate of its prediction error. n: replicates with a value."
 _FAILED_LEGEND = "failed: how far the replicates that failed could move the endpoint."
 
@@ -29,7 +30,7 @@ def in_full(report: Report, request: Request) -> Summary:
     legend = [_LEGEND]
     if "failed_lower" in table:
         legend.append(_FAILED_LEGEND)
-    plural_caption = request.caption + "s"  # Such as "95% percentile intervals".
+    plural_caption = f"{request.caption}s"  # An example is "95% percentile intervals".
     return _laid_out(report.account(), format_cells(table), legend, plural_caption)
 
 
@@ -44,4 +45,5 @@ def _laid_out(lines_above: list[str], cells: pd.DataFrame, lines_below: list[str
 
 
 def _paragraph(lines: list[str]) -> str:
+    """Make one HTML paragraph of some lines of plain text."""
     return "<p>" + "<br>".join(escape(line) for line in lines) + "</p>"

@@ -25,8 +25,10 @@ from ..engine.columns import standard_deviations
 from ..engine.run import Goal, Run
 from ..inference import reach
 from ..inference.calibration import Correction, Levels
+from ..inference.intervals import SCALES
 from ..inference.leaving_out import JackknifeValues
 from ..inference.replicates import HeldEstimate, State, Studentized, gather_counts
+from ..inference.saved_replicates import CountsStream, Extras
 from ..inference.statistics import CurveStatistics, Statistics
 from ..inference.studentized import Pivots
 from ..models.base import Model
@@ -41,6 +43,10 @@ _SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the b
 _STRAY_MODE = "A second mode was seen in too few resamples to search them all for one. A few may be at the lower."
 _SPREAD_MULTIPLE = 4
 """A standard deviation is verified as the replicates' mean plus and minus so many times it."""
+_MOST_SAVED_COUNTS = 10**8
+"""More counts than this are saved only where a key can draw them again."""
+_MOST_SAVED_JACKKNIFE_VALUES = 10**6
+"""A jackknife with more values than this is not saved, so the loaded result has no BCa band."""
 
 
 @dataclass(frozen=True)
@@ -79,19 +85,25 @@ class RefittableReplicates:
             shared_fits = _SharedFits(Calibration(model, plan, settings, run), BcaJackknife(model, plan, settings))
         self._shared_fits = shared_fits
 
-        # What has been found for these statistics so far. Each key is a scale, or begins with one.
+        # These keep what has been found for the statistics so far. A key that is a string is a scale.
         self._accelerations: dict[str, Array] = {}
         self._levels: dict[str, Levels] = {}
         self._likelihood_reaches: dict[str, reach.Reach] = {}
         self._solution_reaches: dict[tuple[str, int], reach.Reach] = {}
-        """By the scale and by `n_exact`."""
+        """The reach that the solutions gave, for each scale and each value that `n_exact` had at the time."""
         self._pivot_runs: dict[tuple[str, int | None], PivotRun] = {}
-        """By the scale and by `n_inner`."""
+        """The run of the pivots, for each scale and each value of `n_inner`."""
 
     # The resamples and their statistics.
 
     @property
+    def is_loaded(self) -> bool:
+        """Whether the replicates were read from a file, which these were not."""
+        return False
+
+    @property
     def param_names(self) -> list[str]:
+        """The names of the model's parameters, which are the first statistics."""
         return self.statistics.param_names
 
     @property
@@ -100,6 +112,7 @@ class RefittableReplicates:
         return self.plan.probabilities
 
     def names(self, scale: str) -> list[str]:
+        """Give the statistics' names."""
         return self.statistics.names(scale)
 
     def estimate(self, scale: str) -> Array:
@@ -142,7 +155,10 @@ class RefittableReplicates:
         draws = self.plan.draws
         weights_of_batch = self.plan.weights
         if weights_of_batch is None or self.model is None:
-            raise ValueError("This bootstrap simulated new responses. It drew no units, so it has no counts.")
+            raise ValueError(
+                "This bootstrap simulated new responses. It drew no units, so it has no counts. "
+                'For those, use scheme="case".'
+            )
 
         def take(numbers: Indices) -> Array:
             return weights_of_batch(draws.take(numbers))
@@ -247,6 +263,7 @@ class RefittableReplicates:
 
     @property
     def can_calibrate(self) -> bool:
+        """Whether this bootstrap has a calibrated interval."""
         return self.model is not None and has_calibrated(self.plan)
 
     @property
@@ -310,6 +327,54 @@ class RefittableReplicates:
                 self._statistics_on(scale), self.estimate(scale), self.values(scale)
             )
         return self._likelihood_reaches[scale]
+
+    # Saving.
+
+    def extras_to_save(self, *, for_calibrated: bool) -> Extras:
+        """Collect the counts, BCa's jackknife if it was made and, if asked, what a calibrated interval needs."""
+        accelerations = {}
+        jackknife = None
+        if self.jackknife_run is not None:
+            accelerations = {scale: self.acceleration(scale) for scale in SCALES}
+            jackknife = self.jackknife("variance")
+            if jackknife.values.size > _MOST_SAVED_JACKKNIFE_VALUES:
+                jackknife = None
+
+        # From these, a loaded result makes the calibrated interval at any level. Each has every scale, or none.
+        solutions = {}
+        corrections = {}
+        if for_calibrated:
+            for scale in SCALES:
+                scale_solutions = self.solutions(scale)
+                if scale_solutions is not None:
+                    solutions[scale] = scale_solutions
+                correction = self.correction(scale)
+                if correction is not None:
+                    corrections[scale] = correction
+
+        draws = self.plan.draws
+        counts_stream = None
+        counts = None
+        if draws.counts_key is not None:
+            counts_stream = CountsStream(draws.counts_key, draws.width)
+        elif self._has_few_enough_counts():
+            counts = self.counts()
+
+        return Extras(
+            accelerations=accelerations,
+            jackknife=jackknife,
+            solutions=solutions,
+            solutions_are_exact=len(solutions) > 0 and not self.has_predicted_solutions,
+            corrections=corrections,
+            counts_stream=counts_stream,
+            counts=counts,
+        )
+
+    def _has_few_enough_counts(self) -> bool:
+        """Tell whether the bootstrap drew units, and the table of their counts is small enough to save."""
+        if self.plan.weights is None or self.model is None:
+            return False
+        return self.plan.draws.n_resamples * len(self.model.units) <= _MOST_SAVED_COUNTS
 
 
 def _lacked_by_population(interval: str) -> ValueError:

@@ -25,12 +25,13 @@ from ..inference.report import Report
 from .panels import one_panel, panels
 
 _N_BINS = 40
+"""The number of bins in a histogram. At the default number of resamples, they hold 50 each on average."""
 
 # The plot of stability works out the endpoints for at most this many numbers of resamples, starting at this one.
 _N_SIZES = 80
 _FIRST_SIZE = 50
 
-# The size of a forest plot, in inches.
+# These set the size of a forest plot, in inches.
 _FOREST_WIDTH = 7
 _FOREST_MARGINS = 1.1
 _FOREST_ROW_HEIGHT = 0.32
@@ -70,8 +71,10 @@ def distribution(replicates: Replicates, request: Request, table: pd.DataFrame, 
         _draw_histogram(ax, values[:, place], replicates.weights)
         left_edge, right_edge = ax.get_xlim()
         # An infinite end runs to the edge, and one that is missing stays so.
-        lower, upper = np.nan_to_num([row["lower"], row["upper"]], nan=np.nan, neginf=left_edge, posinf=right_edge)
-        ax.axvspan(lower, upper, color="C0", alpha=0.15, linewidth=0, label=request.caption)
+        ends = np.array([row["lower"], row["upper"]])
+        ends[ends == -np.inf] = left_edge
+        ends[ends == np.inf] = right_edge
+        ax.axvspan(ends[LOWER], ends[UPPER], color="C0", alpha=0.15, linewidth=0, label=request.caption)
         ax.axvline(row["estimate"], color="black", label="estimate")
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
@@ -91,8 +94,11 @@ def _draw_histogram(ax: Axes, values: Array, weights: Array | None) -> None:
 
 def forest(replicates: Replicates, request: Request, table: pd.DataFrame, user_axes: Any) -> np.ndarray:
     """Draw all the estimates and intervals in one panel, one below another. An infinite end runs to the edge."""
-    user_panel = None if user_axes is None else np.ravel(user_axes)[0]
-    ax = one_panel(user_panel, size=(_FOREST_WIDTH, _FOREST_MARGINS + _FOREST_ROW_HEIGHT * len(table)))
+    user_panel = None
+    if user_axes is not None:
+        user_panel = np.ravel(user_axes)[0]  # Of several panels, only the first is used.
+    figure_height = _FOREST_MARGINS + _FOREST_ROW_HEIGHT * len(table)
+    ax = one_panel(user_panel, size=(_FOREST_WIDTH, figure_height))
     heights = np.arange(len(table))
     ends = table[["lower", "upper"]].to_numpy()
     ax.plot(table["estimate"], heights, "o", color="black", zorder=3)
@@ -112,21 +118,24 @@ def forest(replicates: Replicates, request: Request, table: pd.DataFrame, user_a
 def stability(replicates: Replicates, request: Request, table: pd.DataFrame, user_axes: Any) -> np.ndarray:
     """Draw each statistic's percentile endpoints against the number of resamples, with their Monte Carlo errors."""
     if replicates.weights is not None or request.method != "percentile":
-        raise ValueError('kind="stability" follows percentile endpoints, over random resamples.')
+        raise ValueError(
+            'kind="stability" follows percentile endpoints, over random resamples. Leave out method=, or choose '
+            "another kind."
+        )
     values = _values_of_rows(replicates, request, table)
     axes = panels(table.index, user_axes)
     n_resamples = len(values)
     first_size = min(_FIRST_SIZE, n_resamples)
     even_sizes = np.linspace(first_size, n_resamples, _N_SIZES)
     sizes = np.unique(even_sizes.astype(int))
-    # Both are sizes x (lower, upper) x statistics.
+    # Both of these arrays are sizes x (lower, upper) x statistics.
     ends = np.array([quantiles(values[:size], request.tails) for size in sizes])
     errors = np.array([quantile_errors(values[:size], request.tails) for size in sizes])
 
     sides = _FINITE_SIDES[request.alternative]
     for statistic, ax in enumerate(axes):
-        for side in sides:
-            is_in_legend = side == sides[0]  # One entry stands for both sides.
+        for number, side in enumerate(sides):
+            is_in_legend = number == 0  # One entry stands for both sides.
             line_label = f"ends of the {request.caption}" if is_in_legend else None
             band_label = "± 2 Monte Carlo errors" if is_in_legend else None
             line = ends[:, side, statistic]
@@ -153,7 +162,9 @@ def predictions(replicates: Replicates, request: Request, table: pd.DataFrame, u
     # Among the statistics, the model's parameters come before any derived ones.
     columns = [column for column in _columns_of_rows(replicates, request, table) if column < len(param_names)]
     if not columns:
-        raise ValueError("Only the model's own parameters are predicted, and names= has none of them.")
+        raise ValueError(
+            "Only the model's own parameters are predicted, and names= has none of them. Name some, or leave it out."
+        )
 
     axes = panels(param_names[columns], user_axes)
     estimates = replicates.estimate("variance")
@@ -179,6 +190,7 @@ def _median_error_in_sd(errors: Array, values: Array) -> float:
 
 
 KINDS = {"distribution": distribution, "forest": forest, "stability": stability, "predictions": predictions}
+"""The function that draws each kind of plot, by the value of `kind=`."""
 
 
 def _columns_of_rows(replicates: Replicates, request: Request, table: pd.DataFrame) -> Indices:

@@ -9,7 +9,6 @@ from typing import Any
 from ..core import File, proportion, warn
 from ..inference.intervals import read_interval
 from ..inference.statistics import Derived, Statistics
-from ..models.base import Model
 from ..schemes.choice import read_scheme
 from ..schemes.named_counts import in_order_of_units
 from ..schemes.plan import Planner
@@ -108,7 +107,11 @@ def bootstrap(
     n_resamples = read_resamples(n_resamples)
     counts = in_order_of_units(model, counts)
     user_resamples = read_user_resamples(counts, responses)
-    planner, remark = _chosen_scheme(scheme, model, user_resamples)
+    remark = ""
+    if scheme is None and user_resamples is None and model.no_units:
+        scheme = "parametric"
+        remark = f"The parametric scheme is this model's default, because {model.no_units}."
+    planner = _chosen_scheme(scheme, user_resamples)
     seed_given = rng is not None
     if not seed_given and user_resamples is not None:
         rng = _SEED_WITH_USER_RESAMPLES
@@ -129,21 +132,14 @@ def bootstrap(
     return job.run_with_checkpoint(Path(checkpoint), n_resamples, seed_given=seed_given)
 
 
-def _chosen_scheme(scheme: Any, model: Model, user_resamples: UserResamples | None) -> tuple[Planner, str]:
-    """Read the argument `scheme=`. Return the scheme, and a remark for the summary.
-
-    The remark is empty unless the scheme is an unusual default.
-    """
-    if user_resamples is not None:
-        planner = read_scheme(user_resamples.default_scheme if scheme is None else scheme)
-        if planner.name not in user_resamples.schemes:
-            raise ValueError(
-                f"{user_resamples.argument} {user_resamples.meaning}, so it cannot be used with "
-                f"scheme={planner.name!r}."
-            )
-        return planner, ""
-    if scheme is not None:
-        return read_scheme(scheme), ""
-    if model.no_units:  # This is the reason why the case bootstrap has nothing to draw.
-        return read_scheme("parametric"), f"The parametric scheme is this model's default, because {model.no_units}."
-    return read_scheme("case"), ""
+def _chosen_scheme(scheme: Any, user_resamples: UserResamples | None) -> Planner:
+    """Read the argument `scheme=`, which must suit any resamples that the user made."""
+    if user_resamples is None:
+        return read_scheme("case" if scheme is None else scheme)
+    planner = read_scheme(user_resamples.default_scheme if scheme is None else scheme)
+    if planner.name not in user_resamples.schemes:
+        raise ValueError(
+            f"{user_resamples.argument} {user_resamples.meaning}, so it cannot be used with "
+            f"scheme={planner.name!r}. Leave out one of the two."
+        )
+    return planner

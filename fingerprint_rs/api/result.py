@@ -90,7 +90,7 @@ class BootstrapResult:
 
     @property
     def status(self) -> pd.Series:
-        """For each resample: `"ok"`, `"singular"` (on a bound), or `"failed: "` or `"warning: "` and the reason."""
+        """Each resample's outcome: `"ok"`, `"singular"` (on a bound), or `"failed: "` or `"warning: "` and why."""
         return pd.Series(status_as_text(self._replicates.state.status), name="status")
 
     @property
@@ -103,7 +103,7 @@ class BootstrapResult:
 
     @property
     def verified(self) -> bool:
-        """False if the method accepted predictions without measuring their error."""
+        """Whether the method measured the error of every prediction that it accepted."""
         return self._replicates.state.verified
 
     @property
@@ -117,7 +117,7 @@ class BootstrapResult:
         Returns
         -------
         ndarray
-            Resamples x units.
+            The counts, as resamples x units.
 
         Raises
         ------
@@ -140,9 +140,9 @@ class BootstrapResult:
         Parameters
         ----------
         level : float, optional
-            By default, the result's `level`.
+            The confidence level. By default, it is the result's `level`.
         method : {"percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated"}, optional
-            By default, the result's `interval`. The normal interval is corrected for bias.
+            The kind of interval. By default, it is the result's `interval`. The normal one is corrected for bias.
         scale : {"variance", "sd"}
             With `"sd"`, variance components are given as standard deviations and correlations.
         alternative : {"two-sided", "less", "greater"}
@@ -178,7 +178,7 @@ class BootstrapResult:
         null : float, dict or Series
             The value under the null hypothesis: one for all, or by name for some. The others are tested against 0.
         method, scale, alternative
-            As in `confint`. With `"greater"`, the alternative is that the statistic is above `null`.
+            These are as in `confint`. With `"greater"`, the alternative is that the statistic is above `null`.
 
         Returns
         -------
@@ -213,7 +213,7 @@ class BootstrapResult:
         Parameters
         ----------
         level, method, scale, alternative, n_inner
-            As in `confint`.
+            These choose the interval, as in `confint`.
 
         Returns
         -------
@@ -240,7 +240,7 @@ class BootstrapResult:
         Parameters
         ----------
         level, method, scale, alternative, n_inner
-            As in `confint`.
+            These choose the interval, as in `confint`.
 
         Returns
         -------
@@ -260,11 +260,11 @@ class BootstrapResult:
         curve : Curve or callable
             What a model's `curve` or `return_levels` returns, or a function like `derived`.
         level : float, optional
-            By default, the result's `level`.
+            The confidence level. By default, it is the result's `level`.
         simultaneous : bool
             Whether the band covers the whole curve at this level. Otherwise each point gets its own interval.
         method : str, optional
-            As in `confint`.
+            The kind of interval, as in `confint`.
 
         Returns
         -------
@@ -290,7 +290,7 @@ class BootstrapResult:
         data : DataFrame, optional
             The predictors and the grouping factors. By default, the rows that were fitted.
         level : float, optional
-            By default, the result's `level`.
+            The confidence level. By default, it is the result's `level`.
         interval : {"confidence", "prediction"}
             For the expected response, with a new cluster's random effects at 0; or for a new observation, with those
             drawn. A binomial observation is a share of its trials.
@@ -337,16 +337,16 @@ class BootstrapResult:
             Histograms with the intervals; the intervals on one axis; percentile endpoints as resamples accumulate; or
             predicted against refitted optima.
         names : str or sequence of str, optional
-            Draw only these.
+            The statistics to draw. By default, all are drawn.
         ax : Axes or sequence of Axes, optional
             Where to draw. By default, on a new figure.
         level, method, scale, alternative, n_inner
-            As in `confint`.
+            These choose the interval, as in `confint`.
 
         Returns
         -------
         ndarray of Axes
-            One for each panel.
+            The axes of each panel.
         """
         from . import replicate_plots
 
@@ -364,12 +364,12 @@ class BootstrapResult:
         ax : Axes, optional
             Where to draw. By default, on a new figure.
         curve, level
-            As in `band`.
+            The curve and the confidence level, as in `band`.
 
         Returns
         -------
         Axes
-            Those that were drawn on.
+            The axes that were drawn on.
         """
         from . import plots
 
@@ -391,21 +391,21 @@ class BootstrapResult:
         Parameters
         ----------
         periods : sequence of float, optional
-            By default they reach ten times the record's length.
+            The return periods. By default they reach ten times the record's length.
         at : dict or DataFrame, optional
             One row of the covariates' values. Each observed point is moved to the same quantile of the distribution
             there.
         level : float, optional
-            By default, the result's `level`.
+            The confidence level. By default, it is the result's `level`.
         rows_per_year : float
-            Makes the periods count years: 365.25 for a daily series.
+            The number of rows in a year, such as 365.25 for a daily series. It makes the periods count years.
         ax : Axes, optional
             Where to draw. By default, on a new figure.
 
         Returns
         -------
         Axes
-            Those that were drawn on.
+            The axes that were drawn on.
 
         Raises
         ------
@@ -428,7 +428,7 @@ class BootstrapResult:
         Parameters
         ----------
         n_more : int
-            How many.
+            How many resamples to add.
 
         Returns
         -------
@@ -484,12 +484,12 @@ def load(path: File) -> BootstrapResult:
     Parameters
     ----------
     path : path
-        The file.
+        The file that the result was saved in.
 
     Returns
     -------
     BootstrapResult
-        It has no model, so it can refit nothing.
+        The saved result. It has no model, so it can refit nothing.
 
     Raises
     ------

@@ -1,4 +1,4 @@
-"""Brings a result that was saved in an earlier format up to the next one. `saving` describes a file's contents.
+"""Bringing a result that was saved in an earlier format up to the next one. `saving` describes a file's contents.
 
 A file has a JSON *header* and named arrays. Its *statistics* are the model's parameters and then any derived ones, on
 each *scale* ("variance" or "sd"). Format 1 holds some facts only in its sentences and names. Those can never change, so
@@ -6,7 +6,7 @@ they are read by patterns.
 """
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,19 +15,25 @@ from ..inference.endpoints import LOWER, Endpoints
 from ..optimise.objective import unbounded
 
 _ABOUT_THE_RUN = re.compile(r"calls of the objective|^Everything was refitted|second mode|model's default, because")
-"""It finds the lines of format 1's note that tell how the run went. The other lines are cautions."""
+"""The pattern of those lines of format 1's note that tell how the run went. The other lines are cautions."""
 _BOUNDED_BY_ZERO = re.compile(r"(var|sd)_.+\|.+|sigma|scale|dispersion|rate")
-"""It matches the names that built-in models give to parameters which cannot be negative."""
+"""The pattern of the names that built-in models give to parameters which cannot be negative."""
 
 
-def from_format_1(
-    header: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+class Contents(NamedTuple):
+    """All that a saved result's file holds."""
+
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def from_format_1(contents: Contents) -> Contents:
     """Give the header and the arrays of a file of format 1, as format 2 has them.
 
     Format 1's default is the percentile interval, and it has no p-values. It has one note for both the account of the
     run and the cautions. It does not say which statistics are biased, nor what their bounds are, so those are inferred.
     """
+    header, arrays = contents
     lines = header["note"].splitlines()
     header_changes = {
         "interval": "percentile",
@@ -39,7 +45,7 @@ def from_format_1(
     n_params = len(header["param_names"])
     for scale, names in header["names"].items():
         new_arrays[f"bounds_{scale}"] = _inferred_bounds(names, n_params, arrays[f"values_{scale}"])
-    return header | header_changes, arrays | new_arrays
+    return Contents(header | header_changes, arrays | new_arrays)
 
 
 def _inferred_biased(arrays: dict[str, np.ndarray]) -> Mask:

@@ -10,7 +10,7 @@ If a BCa interval was asked for:
     jackknife_variance      groups x statistics without each group, unless that is too large
     jackknife_strata        each of those groups' stratum
 
-If a calibrated interval was asked for, whichever of these it used:
+If a calibrated interval was asked for, whichever of these it used. That is the same on every scale:
 
     solutions_<scale>       resamples x statistics: the solutions of the inversion
     solutions_are_exact     whether none of those is predicted
@@ -30,67 +30,7 @@ from ..inference.calibration import Correction, Levels
 from ..inference.intervals import SCALES
 from ..inference.leaving_out import JackknifeValues
 from ..inference.reach import Reach
-from ..inference.report import Report
-from ..inference.saved_replicates import CountsStream, Extras, SavedReplicates
-from .refitting import RefittableReplicates
-
-_MOST_COUNTS = 10**8
-"""More counts than this are saved only where a key can draw them again."""
-_MOST_JACKKNIFE_VALUES = 10**6
-"""A jackknife with more values than this is not saved, so the loaded result has no BCa band."""
-
-
-def extras_of(report: Report) -> Extras:
-    """Collect what a result should save for the kinds of interval that it has been asked for, and its counts."""
-    replicates = report.replicates
-    if isinstance(replicates, SavedReplicates):  # A result that was loaded is being saved again.
-        return replicates.extras
-    assert isinstance(replicates, RefittableReplicates)
-
-    accelerations = {}
-    jackknife = None
-    if replicates.jackknife_run is not None:
-        accelerations = {scale: replicates.acceleration(scale) for scale in SCALES}
-        jackknife = replicates.jackknife("variance")
-        if jackknife.values.size > _MOST_JACKKNIFE_VALUES:
-            jackknife = None
-
-    # From these, a loaded result makes the calibrated interval at any level, and its p-values.
-    solutions = {}
-    corrections = {}
-    if any(request.method == "calibrated" for request in report.intervals):
-        for scale in SCALES:
-            scale_solutions = replicates.solutions(scale)
-            if scale_solutions is not None:
-                solutions[scale] = scale_solutions
-            correction = replicates.correction(scale)
-            if correction is not None:
-                corrections[scale] = correction
-
-    draws = replicates.plan.draws
-    counts_stream = None
-    counts = None
-    if draws.counts_key is not None:
-        counts_stream = CountsStream(draws.counts_key, draws.width)
-    elif _has_few_enough_counts(replicates):
-        counts = replicates.counts()
-
-    return Extras(
-        accelerations=accelerations,
-        jackknife=jackknife,
-        solutions=solutions,
-        solutions_are_exact=bool(solutions) and not replicates.has_predicted_solutions,
-        corrections=corrections,
-        counts_stream=counts_stream,
-        counts=counts,
-    )
-
-
-def _has_few_enough_counts(replicates: RefittableReplicates) -> bool:
-    """Tell whether the bootstrap drew units, and the table of their counts is small enough to save."""
-    if replicates.plan.weights is None or replicates.model is None:
-        return False
-    return replicates.plan.draws.n_resamples * len(replicates.model.units) <= _MOST_COUNTS
+from ..inference.saved_replicates import CountsStream, Extras
 
 
 def extras_as_arrays(extras: Extras) -> dict[str, np.ndarray]:
@@ -101,15 +41,15 @@ def extras_as_arrays(extras: Extras) -> dict[str, np.ndarray]:
     if extras.jackknife is not None:
         arrays["jackknife_variance"] = extras.jackknife.values
         arrays["jackknife_strata"] = extras.jackknife.strata
-    for scale in SCALES:
-        if scale in extras.solutions:
-            arrays[f"solutions_{scale}"] = extras.solutions[scale]
-        if scale in extras.corrections:
+    if extras.corrections:
+        arrays["group_strata"] = extras.corrections["variance"].levels.strata  # The scales share one jackknife.
+        for scale in SCALES:
             correction = extras.corrections[scale]
             arrays[f"left_out_{scale}"] = correction.levels.left_out
             arrays[f"reach_{scale}"] = np.array(correction.reach)
-            arrays["group_strata"] = correction.levels.strata
     if extras.solutions:
+        for scale in SCALES:
+            arrays[f"solutions_{scale}"] = extras.solutions[scale]
         arrays["solutions_are_exact"] = np.array(extras.solutions_are_exact)
     if extras.counts_stream is not None:
         key, n_units = extras.counts_stream
@@ -123,14 +63,17 @@ def extras_from_arrays(arrays: dict[str, np.ndarray]) -> Extras:
     """Read whichever extras an archive has."""
     accelerations = {}
     solutions = {}
-    corrections = {}
     for scale in SCALES:
         if f"acceleration_{scale}" in arrays:
             accelerations[scale] = arrays[f"acceleration_{scale}"]
         if f"solutions_{scale}" in arrays:
             solutions[scale] = arrays[f"solutions_{scale}"]
-        if "group_strata" in arrays:
-            levels = Levels(arrays[f"left_out_{scale}"], arrays["group_strata"].astype(np.intp))
+
+    corrections = {}
+    if "group_strata" in arrays:
+        strata = arrays["group_strata"].astype(np.intp)
+        for scale in SCALES:
+            levels = Levels(arrays[f"left_out_{scale}"], strata)
             least, most = arrays[f"reach_{scale}"]
             corrections[scale] = Correction(levels, Reach(least, most))
 

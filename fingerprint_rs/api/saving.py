@@ -33,10 +33,11 @@ from ..inference.intervals import SCALES, Request
 from ..inference.replicates import State
 from ..inference.report import Report
 from ..inference.saved_replicates import SavedReplicates, SavedStatistics
-from .result_formats import from_format_1
-from .saved_extras import extras_as_arrays, extras_from_arrays, extras_of
+from .result_formats import Contents, from_format_1
+from .saved_extras import extras_as_arrays, extras_from_arrays
 
 FORMAT = 2
+"""The number of the format that results are saved in."""
 _KIND = "fingerprint-rs result"
 """The header's mark, which tells a result from any other archive."""
 
@@ -57,9 +58,11 @@ def packed(report: Report) -> dict[str, Any]:
     for request in [report.request(), *report.intervals]:
         report.pvalues(request)
     report.refresh()
-    arrays = extras_as_arrays(extras_of(report))
 
     replicates = report.replicates
+    has_calibrated_interval = any(request.method == "calibrated" for request in report.intervals)
+    extras = replicates.extras_to_save(for_calibrated=has_calibrated_interval)
+    arrays = extras_as_arrays(extras)
     state = replicates.state
     status_texts = status_as_text(state.status).astype(str)
     statuses, status_codes = np.unique(status_texts, return_inverse=True)
@@ -116,22 +119,31 @@ def read_from(file: IO[bytes], name: str) -> Report:
     try:
         with np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
-            if header["kind"] != _KIND:
-                raise KeyError("kind")  # It is reported below, as for any other file that is no result.
-            if header["format"] <= FORMAT:
-                return _unpacked(header, dict(archive))
+            is_result = header["kind"] == _KIND
+            if is_result and header["format"] <= FORMAT:
+                return _unpacked(Contents(header, dict(archive)))
     except Exception as error:  # Damage shows in many ways.
-        raise ValueError(f"{name} is not a saved bootstrap result, or it is truncated or damaged.") from error
+        raise _unreadable(name) from error
+    if not is_result:
+        raise _unreadable(name)
     raise ValueError(
         f"{name} was saved by a newer fingerprint-rs, in format {header['format']}. This one reads up to format "
         f"{FORMAT}, so upgrade it."
     )
 
 
-def _unpacked(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Report:
+def _unreadable(name: str) -> ValueError:
+    """Make the error for a file that holds no whole result."""
+    return ValueError(
+        f"{name} is not a saved bootstrap result, or it is truncated or damaged. Check the path, or save it again."
+    )
+
+
+def _unpacked(contents: Contents) -> Report:
     """Make the report that a file's header and arrays describe."""
-    if header["format"] == 1:
-        header, arrays = from_format_1(header, arrays)
+    if contents.header["format"] == 1:
+        contents = from_format_1(contents)
+    header, arrays = contents
     intervals = {}
     for number, fields in enumerate(header["requests"]):
         intervals[Request(**fields)] = Endpoints(*arrays[f"interval_{number}"])

@@ -31,7 +31,12 @@ class Settings:
     @classmethod
     def of(cls, method: Any, rng: Any, n_jobs: Any, executor: Any, progress: bool | None) -> "Settings":
         """Read the arguments of `bootstrap` that have these names."""
-        return cls(read_method(method), read_seed(rng), Workers.of(n_jobs, executor, progress))
+        return cls(read_method(method), read_seed(rng), Workers.of(n_jobs, executor, progress=progress))
+
+    @property
+    def refits_all(self) -> bool:
+        """Whether the method is "refit", so that no further run may predict either."""
+        return isinstance(self.method, Refit)
 
     @property
     def key(self) -> np.uint64:
@@ -42,6 +47,7 @@ class Settings:
         """Begin a run of the method, which finds the problem's optimum for each resample in `draws`.
 
         `materialise` takes one resample to its data set, for a method whose fingerprints are summaries of the data.
+        By default, the data set is a copy of the resample itself.
         """
         n_cells = draws.n_resamples * len(problem.estimate)
         limits.require(n_cells, limits.REPLICATE_CELLS, "Resamples x parameters", "Ask for fewer resamples.")
@@ -59,7 +65,7 @@ class Settings:
 
         It is "refit" if this one is. Otherwise it is "auto", without any fingerprint or learner that the user chose.
         """
-        if isinstance(self.method, Refit):
+        if self.refits_all:
             return self.method
         if isinstance(self.method, Auto):
             return Auto(tolerance=self.method.tolerance, always_learn=self.method.always_learn)

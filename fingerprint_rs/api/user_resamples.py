@@ -2,6 +2,7 @@
 
 Each kind has the name of its `argument`, its `meaning` in words for an error, the `schemes` that may be named with it,
 and the `default_scheme` among those. Its `plan` checks the table against a model, and hands it over as the resamples.
+If the model does not suit, the error names the argument if that `is_named_in_refusals`, and otherwise the scheme.
 """
 
 from dataclasses import dataclass
@@ -20,17 +21,19 @@ SIMULATING_SCHEMES = ("parametric", "residual", "semiparametric")
 
 @dataclass(frozen=True)
 class UserCounts:
-    """The argument `counts=`."""
+    """The resamples that the user gave as `counts=`."""
 
     table: Any
-    """Resamples x units."""
+    """How often each unit is drawn, as resamples x units."""
 
     argument = "counts"
     meaning = "says how often each unit is drawn"
     default_scheme = "case"
     schemes = ("case",)
+    is_named_in_refusals = False
 
     def plan(self, model: Model, key: np.uint64) -> Plan:
+        """Check the counts against the model, and make them the resamples of a case bootstrap."""
         return plan_from_counts(model, self.table, key)
 
     def table_to_hash(self) -> Any:
@@ -40,17 +43,19 @@ class UserCounts:
 
 @dataclass(frozen=True)
 class UserResponses:
-    """The argument `responses=`."""
+    """The resamples that the user gave as `responses=`."""
 
     table: Any
-    """Resamples x rows."""
+    """The responses, as resamples x rows of the data."""
 
     argument = "responses"
     meaning = "takes the place of simulated responses"
     default_scheme = "parametric"
     schemes = (*SIMULATING_SCHEMES, "wild")
+    is_named_in_refusals = True
 
     def plan(self, model: Model, key: np.uint64) -> Plan:
+        """Check the responses against the model, and make them the resamples."""
         return plan_from_responses(model, self.table, key)
 
     def table_to_hash(self) -> Any:

@@ -15,7 +15,7 @@ The protocol has two implementations. `api.refitting.RefittableReplicates` still
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,9 @@ from ..models.scales import VarianceComponents
 from ..schemes.case import are_whole
 from .calibration import Correction
 from .statistics import CurveStatistics
+
+if TYPE_CHECKING:
+    from .saved_replicates import Extras
 
 _MOST_COUNTS = 2 * limits.CELLS
 """Counts take half the memory of floats, so their table may have twice as many cells as another."""
@@ -98,6 +101,10 @@ class Replicates(Protocol):
         """The model that was bootstrapped. A result that was loaded has none, nor has a population."""
 
     @property
+    def is_loaded(self) -> bool:
+        """Whether the replicates were read from a file."""
+
+    @property
     def param_names(self) -> list[str]:
         """The names of the model's parameters, which are the first statistics."""
 
@@ -165,6 +172,9 @@ class Replicates(Protocol):
 
     def correction(self, scale: str) -> Correction | None:
         """Give what the replicates need for the calibrated interval, or None if the solutions alone make it."""
+
+    def extras_to_save(self, *, for_calibrated: bool) -> "Extras":
+        """Give what a file should hold beside the replicates, which may include a calibrated interval's needs."""
 
     def of_curve(self, curve: CurveStatistics) -> "Replicates":
         """Give the same resamples, with a curve's values for their only statistics."""

@@ -87,6 +87,11 @@ class SavedReplicates:
         return None
 
     @property
+    def is_loaded(self) -> bool:
+        """Whether the replicates were read from a file, which these were."""
+        return True
+
+    @property
     def n_exact(self) -> int:
         """The number of resamples that had been refitted when the result was saved."""
         return int(self.state.refitted.sum())
@@ -169,6 +174,10 @@ class SavedReplicates:
         if self.extras.counts is None:
             raise ValueError("This result was saved without counts: it drew no units, or too many to store.")
         return self.extras.counts.copy()
+
+    def extras_to_save(self, *, for_calibrated: bool) -> Extras:
+        """Give all the extras that were loaded, since none of them could be made again."""
+        return self.extras
 
     def of_curve(self, curve: CurveStatistics) -> "SavedReplicates":
         """Give the same resamples, with a curve's values for their only statistics. It has only the variance scale."""
