@@ -37,11 +37,14 @@ def bands(simultaneous: pd.DataFrame, pointwise: pd.DataFrame, level: float, use
     """Draw a curve with its two bands, from the tables that `BootstrapResult.band` returns."""
     ax = one_panel(user_axes)
     points = _varying_columns(pointwise)
+    has_only_names = len(points.columns) == 0
+    if has_only_names:
+        points = pd.DataFrame({_POINT_NAMES: pointwise.index.astype(str)}, index=pointwise.index)
     horizontal = points.nunique().idxmax()
     line_columns = _columns_that_need_lines(points, horizontal)
     for number, (line_values, line_points) in enumerate(_lines(points, line_columns)):
         x = line_points[horizontal]
-        if horizontal != _POINT_NAMES:
+        if not has_only_names:  # Names stay in the curve's own order.
             x = x.sort_values()
         colour = f"C{number % _N_COLOURS}"
         is_in_legend = number == 0  # The first line's bands stand for those of all the lines.
@@ -60,12 +63,9 @@ def bands(simultaneous: pd.DataFrame, pointwise: pd.DataFrame, level: float, use
 
 
 def _varying_columns(band: pd.DataFrame) -> pd.DataFrame:
-    """Return the columns of a band's table that tell its points apart. If none does, return the points' names."""
+    """Return the columns of a band's table that tell its points apart. There may be none."""
     points = band.drop(columns=["estimate", "lower", "upper"])
-    varying = points.loc[:, points.nunique() > 1]
-    if len(varying.columns) > 0:
-        return varying
-    return pd.DataFrame({_POINT_NAMES: band.index.astype(str)}, index=band.index)
+    return points.loc[:, points.nunique() > 1]
 
 
 def _columns_that_need_lines(points: pd.DataFrame, horizontal: Any) -> list[Any]:

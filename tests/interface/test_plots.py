@@ -2,10 +2,12 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import clustered
 
 import fingerprint_rs as fr
+from fingerprint_rs.api import plots
 
 plt.switch_backend("agg")
 
@@ -57,3 +59,10 @@ def test_a_band_is_drawn_around_its_curve(boot, model):
     ax.figure.canvas.draw()
     np.testing.assert_allclose(ax.lines[0].get_ydata(), np.sort(curve.estimate))
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(boot.band(curve)["upper"].max(), 1e-4)
+
+
+def test_a_curve_is_drawn_in_order_of_a_predictor_that_is_called_point():
+    band = pd.DataFrame({"point": [3, 1, 2], "estimate": [30, 10, 20], "lower": 0, "upper": 40})
+    (line,) = plots.bands(band, band, 0.95, user_axes=None).lines
+    assert line.get_xydata().tolist() == [[1, 10], [2, 20], [3, 30]]
+    plt.close(line.figure)
