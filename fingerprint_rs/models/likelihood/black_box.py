@@ -20,7 +20,8 @@ from ...optimise.flatness import has_level_parameter
 from ...optimise.objective import Objective
 from .original import OriginalFit
 
-_LONGEST_SECOND_STEP = 0.6  # As a share of the first. Beyond it the steps do not shrink as they do near an optimum.
+# A second step must be shorter than this share of the first, or the steps do not shrink as they do near an optimum.
+_LONGEST_SECOND_STEP = 0.6
 
 
 def black_box_fingerprinter(original: OriginalFit, order: int) -> Fingerprinter:
@@ -45,7 +46,7 @@ class _BlackBox:
     order: int
     step: float
     centre: Array
-    """The point x at which they are taken: the optimum, or as near as leaves them room within the bounds."""
+    """The point x at which the differences are taken: the optimum, or as near as leaves them room within the bounds."""
 
     def fingerprints(self, batch: Array) -> Fingerprints:
         """Take a batch's fingerprints. The objective's value is a feature too, and comes last.
@@ -89,7 +90,7 @@ class _BlackBox:
 
     def _can_be_trusted(self, objective: Objective, value: float, derivatives: Array) -> bool:
         """Tell whether a fingerprint is finite, came with no warning, and has a say about every parameter."""
-        all_are_finite = np.isfinite(value + derivatives.sum())
+        all_are_finite = np.isfinite(value) and np.isfinite(derivatives.sum())  # The sum rejects vast ones too.
         gave_warning = objective.remark is not None
         if not all_are_finite or gave_warning:
             return False

@@ -10,7 +10,7 @@ import numpy as np
 from ...core import Array, Mask, Transform
 
 _CERTAIN = 1e-9  # A log-likelihood this near to 0 is that of a certain outcome.
-_MOST_HALVINGS = 40
+_MOST_HALVINGS = 40  # This many bisections narrow the way to a NaN to 1e-12 of its length.
 
 
 class CertainRows:
@@ -25,17 +25,17 @@ class CertainRows:
         self._terms_at = terms_at
         self._home = home
         self._terms_at_home: Array | None = None
-        self._certain: Mask = np.zeros(0, dtype=bool)
-        """The rows that were certain at any point that was tried. It is empty until the number of rows is known."""
+        self._certain: Mask | None = None
+        """The rows that were certain at any point that was tried, or None until the number of rows is known."""
         self._has_other_cause = False
-        """Some NaN was not that of a certain row. No more calls are then spent on explaining any."""
+        """Whether some NaN was not that of a certain row. No more calls are then spent on explaining any."""
 
     def total(self, theta: Array, terms: Array) -> float:
         """Add up the `terms` at `theta`, of which some are NaN. The total is NaN unless each of those is certain."""
         undefined = np.isnan(terms)
         if self._has_other_cause or undefined.all():
             return np.nan
-        if len(self._certain) == 0:
+        if self._certain is None:
             self._certain = np.zeros(len(terms), dtype=bool)
         while True:  # The search for one row mostly shows others to be certain too.
             unexplained = np.flatnonzero(undefined & ~self._certain)
@@ -75,6 +75,7 @@ class CertainRows:
 
     def _call(self, theta: Array) -> Array:
         """Give the terms at `theta`, and note which rows are certain there."""
+        assert self._certain is not None
         self.calls += 1
         terms = self._terms_at(theta)
         self._certain |= np.abs(terms) < _CERTAIN

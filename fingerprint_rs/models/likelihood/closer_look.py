@@ -26,15 +26,14 @@ from .ways_out import WaysOut
 
 LEAST_FAMILIAR = 0.05
 """A curvature below this share of the mode's least is unusual."""
-_FLAT = 1e-4  # Below this share of it, the objective is flat.
+_FLAT = 1e-4  # Where a curvature is below this share of the mode's least, the objective is flat.
 
-# These three are in standard errors.
-_FLAT_PROBE = 10  # How far a flat direction is tried, each way.
-_FAR_ALONG_FLAT = 5  # A search that has moved further along flat directions was running away.
-_RUN_OFF = 1e6  # This far along a ridge, rounding error can pass for an optimum.
+_FLAT_PROBE = 10  # A flat direction is tried this many standard errors away, on each side.
+_FAR_ALONG_FLAT = 5  # A search that has moved more standard errors than this along flat directions was running away.
+_RUN_OFF = 1e6  # This many standard errors along a ridge, rounding error can pass for an optimum.
 
 _BELIEF_ERROR = 2  # A descent's curvatures, as multiples of the measured ones, may be this far from 1.
-_SHORT_STEP = 2 * tol.FINE_STEP  # For second differences where an edge is near, but not right beside the point.
+_SHORT_STEP = 2 * tol.FINE_STEP  # Second differences take this step where an edge is near, but not right beside them.
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class CloserLook:
         x = descent.x
         theta = coords.theta(x)
         curvatures, directions = np.linalg.eigh(hessian)
-        least_curvature = curvatures[0]  # They are in rising order.
+        least_curvature = curvatures.min()
         is_flat = np.abs(curvatures) < _FLAT * self.mode.least_curvature
         flat_directions = directions.T[is_flat]  # Each is a row.
         flat_rises = rises(self.objective, coords, x, value, _FLAT_PROBE * flat_directions)
@@ -156,7 +155,8 @@ class CloserLook:
         elif self.ways_out.lead_to_a_limit(objective, optimum.theta, optimum.value):
             fault = NO_FINITE_OPTIMUM
         # Where the original data's objective is noisy, one that is not smooth may only be noisier.
-        kinked = not optimum.is_smooth and not optimum.is_at_edge and self.mode.noise == 0
+        original_is_noisy = self.mode.noise != 0
+        kinked = not optimum.is_smooth and not optimum.is_at_edge and not original_is_noisy
         return Ending(optimum.theta, optimum.value, optimum.remaining, fault, on_edge=optimum.is_at_edge, kinked=kinked)
 
 

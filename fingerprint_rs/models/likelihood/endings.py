@@ -11,8 +11,8 @@ from ...core import Array, tolerances as tol
 from ...engine.outcomes import OK, Failed, Outcome
 
 USUAL_BASIN = 0.1
-"""This near to an optimum there is no other."""
-_SURVEYED_BASIN = 2.0  # Where a surrogate has surveyed the ground, there is no other this near.
+"""The distance from an optimum within which there is taken to be no other."""
+_SURVEYED_BASIN = 2.0  # Where a surrogate has surveyed the ground, no two optima are within this distance.
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,13 @@ class Ending:
     fault: Outcome = OK
     """`OK`, or the failure that says why there is no optimum there."""
     doubtful: bool = True
-    """Another start may do better."""
+    """Whether another start may do better."""
     on_edge: bool = False
-    """It is against an end of the support."""
+    """Whether the search stopped against an end of the support."""
     kinked: bool = False
-    """It is at a kink, although the original data's optimum is smooth."""
+    """Whether the search stopped at a kink, although the original data's optimum is smooth."""
     surveyed: bool = False
-    """It bore out a surrogate of the likelihood, on which nearby starts have been tried where there was any need."""
+    """Whether the search bore out a surrogate, on which nearby starts have been tried where there was any need."""
 
     @classmethod
     def unfinished(cls, theta: Array, value: float, fault: Outcome = OK) -> "Ending":
@@ -48,7 +48,7 @@ class Ending:
 
     @property
     def basin(self) -> float:
-        """About how near to this optimum a second search must come, to be sure of ending here too."""
+        """The rough distance from this optimum within which a second search is sure to end here too."""
         return _SURVEYED_BASIN if self.surveyed else USUAL_BASIN
 
 

@@ -26,9 +26,9 @@ from .original import OriginalFit
 # A bend is this multiple of the third derivative, with the other sign. A third would cancel the third derivative, and a
 # half turns an exponential's rate into its logarithm.
 _BEND = 0.4
-_MOST_BEND = 0.3
-_LARGEST_EXPONENT = 30  # Of a bent step, so that a wild one stays finite.
-_ROOM = 2.2  # Steps that the differences need on each side of their centre: two, and a little for the bend.
+_MOST_BEND = 0.3  # No axis is bent by more than this, since a bent one reaches only 1 / bend standard errors one way.
+_LARGEST_EXPONENT = 30  # A bent step's exponent is kept within this, so that a wild step stays finite.
+_ROOM = 2.2  # The differences need this many steps on each side of their centre: two, and a little for the bend.
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,16 @@ class _BentAxes:
     centre: Array
     """The point x at which the derivatives are taken."""
     bends: Array
+    """The bend of each axis."""
 
     def theta(self, steps: Array) -> Array:
         """Give the parameters after some steps along the axes, or after each row of them."""
         is_straight = self.bends == 0
         exponents = np.clip(self.bends * steps, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        bent_moves = np.expm1(exponents) / np.where(is_straight, 1, self.bends)
-        return self.coords.theta(self.centre + np.where(is_straight, steps, bent_moves))
+        with np.errstate(invalid="ignore"):  # A straight axis gives 0 / 0, which is not used.
+            bent_moves = np.expm1(exponents) / self.bends
+        moves = np.where(is_straight, steps, bent_moves)
+        return self.coords.theta(self.centre + moves)
 
 
 def _bent_axes(original: OriginalFit, step: float) -> _BentAxes:
@@ -56,7 +59,7 @@ def _bent_axes(original: OriginalFit, step: float) -> _BentAxes:
     """
     coords = original.coords
     centre = coords.inside(coords.origin, _ROOM * step)
-    objective = original.objective(None)
+    objective = original.objective(resample=None)
 
     def values_along_axes(distance: Array) -> Array:
         """Give the objective at one distance along each axis in turn, so that one difference serves them all."""
@@ -66,7 +69,7 @@ def _bent_axes(original: OriginalFit, step: float) -> _BentAxes:
         _first, _second, third_derivatives = differences.central(values_along_axes, np.zeros(1), order=3, step=step)
     wanted_bends = np.nan_to_num(-_BEND * third_derivatives)
     bends = np.clip(wanted_bends, -_MOST_BEND, _MOST_BEND)
-    is_at_optimum = centre == 0
+    is_at_optimum = centre == coords.origin
     return _BentAxes(coords, centre, np.where(is_at_optimum, bends, 0.0))
 
 
@@ -77,7 +80,7 @@ class UnitTable:
     original: OriginalFit
     axes: _BentAxes
     derivatives: Array
-    """Units x derivatives of the scaled objective: the k first ones, and then any second and third ones."""
+    """The scaled objective's derivatives, with a row for each unit: the k first ones, then any second and third."""
     terms: Array
     """Each unit's objective at the original optimum, not scaled."""
 
@@ -96,7 +99,7 @@ class UnitTable:
         axes = _bent_axes(original, step)
         table = np.empty((table_width(k, order), likelihood.n_units))
         derivatives = differences.central(lambda steps: unit_terms(axes.theta(steps)), np.zeros(k), order, step)
-        try:
+        try:  # The function is called only as each derivative is asked for.
             for row, derivative in zip(table, derivatives, strict=True):
                 row[:] = derivative / original.scale
         except Exception:  # The function is undefined this near the optimum.
@@ -127,13 +130,9 @@ class UnitTable:
         is_inside = (lower < guess) & (guess < upper)  # A guess of NaN is not.
         return guess if is_inside.all() else coords.centre
 
-    @property
-    def _is_known_to_be_a_sum(self) -> bool:
-        """Whether the likelihood is a package's model that takes weights, and so needs no confirming."""
-        return self.original.likelihood.weighted is not None
-
     @cached_property
     def _best_fingerprinter(self) -> Fingerprinter:
+        """The fingerprinter that uses all the derivatives in the table."""
         return self.fingerprinter()
 
     def fingerprinter(self, order: int | None = None) -> Fingerprinter:
@@ -148,14 +147,14 @@ class UnitTable:
 
         No resample is then predicted on which the function fails, warns or does not add up.
         """
-        if self._is_known_to_be_a_sum:
+        if self.original.likelihood.is_known_sum:
             return fingerprinter
         cost = Cost(self.original.call_nanoseconds + fingerprinter.cost.nanoseconds, compiled=False)
         return replace(fingerprinter, of=partial(self._confirmed_fingerprints, fingerprinter), cost=cost)
 
     def passes_audit(self, pilot: PilotSample) -> bool:
         """Tell whether all the pilot sample's resamples are confirmed, so that the others need not be."""
-        if self._is_known_to_be_a_sum:
+        if self.original.likelihood.is_known_sum:
             return True
         cost = Cost(self.original.call_nanoseconds, compiled=False)
         calls = pilot.spend(self._audit, cost, pilot.draws, pilot.indices, label="sums")
@@ -171,7 +170,9 @@ class UnitTable:
     def _audit(self, batch: Array) -> Calls:
         """Give a batch's confirmed totals, as the record that a checkpoint keeps."""
         totals = self._confirmed_totals(batch)
-        return Calls(totals[:, None], points=np.empty((len(batch), 0)), evaluations=np.ones(len(batch), dtype=np.intp))
+        # Every call is at the optimum, so no point is kept. A checkpoint's format needs an array there all the same.
+        no_points = np.empty((len(batch), 0))
+        return Calls(values=totals[:, None], points=no_points, evaluations=np.ones(len(batch), dtype=np.intp))
 
     @quietly()
     def _confirmed_totals(self, batch: Array) -> Array:

@@ -22,34 +22,33 @@ from ...optimise.objective import Objective
 from .function import UserLikelihood
 from .likeness import Witnesses
 from .mirrors import Mirrors
-from .modes import find_modes, may_lead, without_images
+from .modes import Modes, find_modes, may_lead, without_images
 from .original import OriginalFit
 from .refusals import check_gradient, check_optimum, is_sound
 from .scaling import variance_over_curvature
 from .signs import bounded_at_zero, idle_signs
 
-_N_PROBES = 6
-_N_PROBES_FOR_SUMS = 2  # Of those, so many test whether the function is a sum over its units.
-_TOO_FEW_UNITS = 3  # With no more than this, every probe may have the original data's value by chance.
+_N_PROBES = 6  # This many probes are enough for a rough variance.
+_N_PROBES_FOR_SUMS = 2  # This many of the probes test whether the function is a sum over its units.
+_TOO_FEW_UNITS = 3  # With no more units than this, every probe may have the original data's value by chance.
 
 # The function is examined this many standard errors from the optimum in each coordinate, where nothing is 0 or
-# symmetric by accident; but with so much room left to any bound.
+# symmetric by accident.
 _BESIDE = 0.3
-_ROOM_TO_BOUND = 0.1
+_ROOM_TO_BOUND = 0.1  # The point at which the function is examined is this many standard errors clear of any bound.
 
-_SMALLEST_VALUE = 1e-3  # An objective is rescaled if it is below this for each row, ...
-_LARGEST_VALUE = 1e9  # ... or beyond this in all, where rounding drowns it.
-_SCALE_LEEWAY = 10  # It is rescaled too if it is further than this factor from a log-likelihood.
-_MOST_RESCALINGS = 3
+_SMALLEST_VALUE = 1e-3  # An objective is rescaled if it is below this for each row.
+_LARGEST_VALUE = 1e9  # An objective is rescaled if its total is beyond this, where rounding drowns it.
+_SCALE_LEEWAY = 10  # An objective is rescaled if it is further than this factor from a log-likelihood.
+_MOST_RESCALINGS = 3  # The factor is measured up to this many times, since a wrong scale spoils its measurement.
 
-# Searches from random starts, after a first one that was not sound. Beyond the first few, only a pole earns another.
-_MOST_RETRIES = 8
-_FEW_RETRIES = 3
-_RETREATS = 0.5 ** np.arange(12)  # Shares of the move to a random start, which are tried until one is in the support.
+_MOST_RETRIES = 8  # A first search that was not sound is followed by at most this many from random starts.
+_FEW_RETRIES = 3  # After this many searches from random starts, only one that ends at a pole earns another.
+_RETREATS = 0.5 ** np.arange(12)  # These shares of the move to a random start are tried, until one is in the support.
 
 
 def fit_original(
-    likelihood: UserLikelihood, start: Array, bounds: Array, names: list[str], one_mode: bool
+    likelihood: UserLikelihood, start: Array, bounds: Array, names: list[str], *, one_mode: bool
 ) -> OriginalFit:
     """Maximise a likelihood from `start`, within the `bounds`. Raise an error if it has no single finite maximum.
 
@@ -61,20 +60,25 @@ def fit_original(
     fitting.examine_function()
     fitting.rescale_to_a_likelihood()
 
-    modes = [fitting.optimum]
+    modes = Modes(best=fitting.optimum, others=[])
     if not one_mode and is_strict_minimum(fitting.objective, fitting.optimum):
         fitting.bound_idle_signs()
         modes = find_modes(fitting.objective, fitting.optimum, likelihood.n_units)
-    best, *others = modes
+    best = modes.best
 
     objective = fitting.objective
     resamples = fitting.probe_objectives()
-    mirrors = Mirrors(fitting.witnesses(), best, start, clues=[mode.theta for mode in others])
-    rivals = [mode for mode in others if may_lead(mode, best, resamples)]  # Some resample may prefer each of these.
+    mirrors = Mirrors(fitting.witnesses(), best, start, clues=[mode.theta for mode in modes.others])
+    # The rivals are the other modes that some resample may prefer.
+    rivals = [mode for mode in modes.others if may_lead(mode, best, resamples)]
     if not one_mode and best.converged:
-        may_have_images = best is not fitting.optimum or len(rivals) > 0 or mirrors.look_towards_start()
+        may_have_images = best is not fitting.optimum or len(rivals) > 0
+        if not may_have_images:
+            may_have_images = mirrors.look_towards_start()
         if may_have_images:
-            best, *rivals = without_images(objective, [best, *rivals], mirrors, start)
+            distinct = without_images(objective, Modes(best, rivals), mirrors, start)
+            best = distinct.best
+            rivals = distinct.others
 
     check_optimum(objective, best, start, names)
     best = replace(best, levels_off=levels_off(objective, best))
@@ -111,7 +115,7 @@ class _Fitting:
         self._start = start
         self._bounds = bounds
         self.likelihood = likelihood
-        self.objective = likelihood.objective(None)
+        self.objective = likelihood.objective(resample=None)
         self.optimum = self._first_search(names)
 
     def _first_search(self, names: list[str]) -> Optimum:
@@ -182,7 +186,11 @@ class _Fitting:
             return
         for _ in range(_MOST_RESCALINGS):
             ratio = variance_over_curvature(self.optimum, self.probe_objectives())
-            is_far_out = tol.TINY < ratio <= 1 / _SCALE_LEEWAY or ratio >= _SCALE_LEEWAY
+            if ratio is None:
+                return
+            is_too_small = tol.TINY < ratio <= 1 / _SCALE_LEEWAY
+            is_too_large = ratio >= _SCALE_LEEWAY
+            is_far_out = is_too_small or is_too_large
             if not (is_far_out and is_strict_minimum(self.objective, self.optimum)):
                 return
             self.objective.scale *= ratio
@@ -208,7 +216,7 @@ class _Fitting:
 
     def _new_objective(self) -> Objective:
         """Make the original data's objective afresh: on the present scale, and with no ceiling."""
-        return self.likelihood.objective(None, self.objective.scale)
+        return self.likelihood.objective(resample=None, scale=self.objective.scale)
 
     def _beside_optimum(self) -> Array:
         """Give parameters a little way from the optimum, or the optimum's own if the objective is undefined there."""
@@ -243,5 +251,7 @@ def _warn_if_data_is_ignored(optimum: Optimum, resamples: list[Objective], n_uni
     That may happen honestly with very few units, or at an edge of the support.
     """
     values = [resample(optimum.theta) for resample in resamples]
-    if n_units > _TOO_FEW_UNITS and not optimum.is_at_edge and np.ptp([*values, optimum.value]) == 0:
+    if n_units <= _TOO_FEW_UNITS or optimum.is_at_edge:
+        return
+    if all(value == optimum.value for value in values):
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,21 @@ from ..sample import Sample
 from .certain_rows import CertainRows
 
 Binder = Callable[[Any], tuple[Function, Function | None]]
-"""From a data set to two functions of the parameters: its log-likelihood, and the gradient of that or None."""
+"""A function that takes a data set to its log-likelihood, and to the gradient of that or None. Both take `theta`."""
 
 ROUNDING_MARGIN = 10
 """A difference is put down to rounding if it is within this many times a function's usual rounding error."""
 _SAME_TOTAL = 10 * tol.NO_SPREAD
 """A total may change by this share when only the order of its clusters does."""
+
+
+class WeightedTerms(NamedTuple):
+    """The terms of one resample's units, and how much each counts."""
+
+    terms_at: Transform
+    """The function from parameters to the terms."""
+    weights: Array | None
+    """The weight of each term, or None if they are all 1."""
 
 
 @dataclass(frozen=True)
@@ -33,24 +42,36 @@ class UserLikelihood:
 
     sample: Sample
     bind: Binder
-    """The log-likelihood that it makes may return one total, or values to add up.
+    """The maker of a data set's log-likelihood, which may return one total, or values to add up.
 
-    One from another language has the attribute `remark`: the warning of its last call, which is empty if it gave none.
+    A log-likelihood from another language has the attribute `remark`. That is the warning of its last call, and is
+    empty if it gave none.
     """
     additive: bool = False
-    """The values belong to the rows, or else to the units, and each depends on its own unit alone."""
+    """Whether there is a value for each row or each unit, and each depends on its own unit alone."""
     weighted: Binder | None = None
-    """Like `bind`, but from row weights. It is given where the function is known to be additive, to avoid copies."""
+    """A binder that takes row weights in place of data, to avoid copies. Only a package's model has one."""
     decode: Function | None = None
-    """It is given if a resample is not weights, and makes the data set that a resample stands for."""
+    """The function that makes the data set that a resample stands for, or None if resamples are weights."""
     bounds: Array | None = None
-    """(lower, upper) x parameters. The function is never called outside them."""
+    """The parameters' bounds, as (lower, upper) x parameters. The function is never called outside them."""
     rounding: float = 0.0
-    """The error of its total, where that is far above double precision's."""
+    """The error of the function's total, where that is far above double precision's."""
 
     @property
     def n_units(self) -> int:
+        """The number of units in the original data."""
         return len(self.sample.units)
+
+    @property
+    def is_known_sum(self) -> bool:
+        """Whether this is a package's model that takes weights, and so is known without trial to be additive."""
+        return self.weighted is not None
+
+    def loglik_of(self, data: Any) -> Function:
+        """Make a data set's log-likelihood, as a function of the parameters."""
+        loglik, _gradient = self.bind(data)
+        return loglik
 
     def objective(self, resample: Array | None, scale: float = 1.0, home: Array | None = None) -> Objective:
         """Make a resample's objective, divided by `scale`. If `resample` is None, it is the original data's.
@@ -103,7 +124,7 @@ class UserLikelihood:
 
         Values that are one for each row are summed within the units. Any others are only negated.
         """
-        loglik, _ = self.bind(self.sample.data)
+        loglik = self.loglik_of(self.sample.data)
         sample = self.sample
 
         def terms(theta: Array) -> Array:
@@ -115,11 +136,8 @@ class UserLikelihood:
 
         return terms
 
-    def resample_terms(self, resample: Array) -> tuple[Transform, Array | None]:
-        """Make the function from parameters to the terms of a resample's units, and give the weight of each term.
-
-        The weights are None if they are all 1. The user's function must return a value for each row or unit.
-        """
+    def resample_terms(self, resample: Array) -> WeightedTerms:
+        """Make the terms of a resample's units. The user's function must return a value for each row or unit."""
         if self.decode is None:
             unit_terms = self.unit_terms()
             drawn = resample > 0
@@ -127,10 +145,10 @@ class UserLikelihood:
             def drawn_terms(theta: Array) -> Array:
                 return unit_terms(theta)[drawn]
 
-            return drawn_terms, resample[drawn]
+            return WeightedTerms(drawn_terms, weights=resample[drawn])
 
         data = self.decode(resample)
-        loglik, _ = self.bind(data)
+        loglik = self.loglik_of(data)
         clusters = self._clusters_of(data)
 
         def new_terms(theta: Array) -> Array:
@@ -140,12 +158,12 @@ class UserLikelihood:
                 return values
             return dense(np.bincount(clusters, values))
 
-        return new_terms, None
+        return WeightedTerms(new_terms, weights=None)
 
     def _clusters_of(self, data: Any) -> Indices | None:
         """Number the clusters of a new data set's rows: by its own column, or else as in the original if it can be."""
         column = self.sample.cluster_column
-        if column is not None and column in getattr(data, "columns", ()):
+        if column is not None and hasattr(data, "columns") and column in data.columns:
             _, clusters = np.unique(data[column], return_inverse=True)
             return clusters
         return self.sample.clusters if len(data) == len(self.sample.data) else None
@@ -158,10 +176,11 @@ class UserLikelihood:
         if self.bounds is not None:
             lower, upper = self.bounds
             theta = np.clip(theta, lower, upper)
-        can_stand_alone = self.additive and self.sample.clusters is None and self.weighted is None and len(rows) > 1
+        rows_are_independent = self.additive and self.sample.clusters is None
+        can_stand_alone = rows_are_independent and not self.is_known_sum and len(rows) > 1
         with quietly():
             data = self.sample.take(rows) if can_stand_alone else self.sample.data
-            loglik, _ = self.bind(data)
+            loglik = self.loglik_of(data)
             values = -_flat_values(loglik, theta)
         return values if can_stand_alone else values[rows]
 
@@ -174,7 +193,7 @@ class UserLikelihood:
         likelihood = self
         if self.sample.cluster_column is not None and self._reads_labels_as_values(theta):
             likelihood = replace(self, sample=replace(self.sample, cluster_column=None))
-        if self.weighted is not None:
+        if self.is_known_sum:
             return likelihood
         terms_at = likelihood.unit_terms()
         terms = terms_at(theta)
@@ -198,7 +217,9 @@ class UserLikelihood:
     def adds_up(self, totals: Array, counts: Array, terms: Array) -> Mask:
         """Tell which resamples' `totals` are their rows of `counts` times the units' `terms`, to within rounding."""
         allowed_errors = tol.SAME_SUM * (counts @ np.abs(terms)) + ROUNDING_MARGIN * self.rounding
-        return np.asarray(np.abs(totals - counts @ terms) <= allowed_errors)
+        errors: Array = np.abs(totals - counts @ terms)
+        is_within_rounding: Mask = errors <= allowed_errors
+        return is_within_rounding
 
 
 class _DataSetFunctions:

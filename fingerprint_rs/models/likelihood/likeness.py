@@ -15,8 +15,8 @@ from ...core import Array, quietly, tolerances as tol
 from ...optimise.objective import Objective
 from .function import ROUNDING_MARGIN, UserLikelihood
 
-# The most that the part which changes sign in the mirror may be of the part which does not. Where a sign matters that
-# is 1 or more, since a unit gains on one side only. Ten random draws for each unit leave about 0.6.
+# In a near image, the part that changes sign in the mirror is below this share of the part that does not. Where a sign
+# matters the share is 1 or more, since a unit gains on one side only. Ten random draws for each unit leave about 0.6.
 _NEARLY = 0.85
 _SPARE_RESAMPLES = 16  # The fixed resamples are two for each parameter, and this many more.
 
@@ -55,13 +55,13 @@ class Witnesses:
         self.evaluations += 1
         try:
             terms_at = self.likelihood.unit_terms()
-            return np.asarray(terms_at(theta) / self.scale)
+            return terms_at(theta) / self.scale
         except Exception:  # The function is the user's, so anything may come out of it.
             return np.full(self.likelihood.n_units, np.inf)
 
     def original_objective(self) -> Objective:
         """Make the original data's objective. Whoever uses it must add its calls to `evaluations`."""
-        return self.likelihood.objective(None, self.scale)
+        return self.likelihood.objective(resample=None, scale=self.scale)
 
     def original_value(self, theta: Array) -> float:
         """Evaluate the original data's objective."""
@@ -81,9 +81,9 @@ class Likeness:
     """How a point compares with its supposed image. Each array has a value for each witness."""
 
     odd: Array
-    """Half the difference between the two, which is the part that changes sign in the mirror."""
+    """Half the difference between the values at the point and its image: the part that changes sign in a mirror."""
     even: Array
-    """Their mean, less the value halfway between them. It is infinite if the likelihood is zero there."""
+    """The mean of the values at the point and its image, less that halfway. It is infinite if one of those is."""
     rounding: float
     """The most by which rounding alone may change a witness."""
 
@@ -98,7 +98,7 @@ class Likeness:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the two are images to within rounding."""
+        """Whether the two points are images to within rounding."""
         if not np.isfinite(self.odd).all():
             return False
         are_equal = np.abs(self.odd).max() <= self.rounding
@@ -108,13 +108,13 @@ class Likeness:
 
     @property
     def is_near(self) -> bool:
-        """Whether the two are images as nearly as a simulated likelihood allows."""
+        """Whether the two points are images as nearly as a simulated likelihood allows."""
         if not (np.isfinite(self.odd).all() and np.isfinite(self.even).all()):
             return False
         return bool(self.odd.std() < _NEARLY * self.even.std())
 
     @property
     def has_a_ridge(self) -> bool:
-        """Whether some witness is better at both than halfway. That is never so for a concave likelihood."""
+        """Whether some witness is better at both points than halfway. That is never so for a concave likelihood."""
         worse_of_both = self.even + np.abs(self.odd)  # It is the higher of the two values, less that halfway.
         return bool((worse_of_both < -self.rounding).any())

@@ -30,15 +30,15 @@ from .endings import USUAL_BASIN, Ending, outcome_of
 from .original import OriginalFit
 from .ways_out import WaysOut
 
-_MOST_FAMILIAR = 50.0  # The greatest familiar curvature, where the mode's is about 1.
-_BESIDE_BOUND = 0.1  # Standard errors.
-_ADVISABLE = 0.5  # The most error in a surrogate's Hessian, as a share of it, with which its advice is taken.
-_AS_FORESEEN = 0.5  # Standard errors that a search may then move from the surrogate's optimum.
+_MOST_FAMILIAR = 50.0  # No curvature above this is familiar. The mode's own is about 1.
+_BESIDE_BOUND = 0.1  # A point is beside a bound if it is within this many standard errors of it.
+_ADVISABLE = 0.5  # A surrogate's advice is taken only if its Hessian's relative error is below this.
+_AS_FORESEEN = 0.5  # A search bears out a surrogate if it ends within this many standard errors of its optimum.
 
 
 def _least_curvature(hessian: Array) -> float:
     """Give a Hessian's least eigenvalue."""
-    return float(np.linalg.eigvalsh(hessian)[0])
+    return float(np.linalg.eigvalsh(hessian).min())
 
 
 def search_as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advice) -> Ending | None:
@@ -79,6 +79,8 @@ class LocalSearch:
     """The best optimum that other searches have found."""
     hessian: Array | None = None
     """The resample's own Hessian at the mode, if a table of the units' derivatives gives it."""
+    starts_far_out: bool = False
+    """Whether the search starts so far out that it may be on a plateau. Its ending then always gets a closer look."""
 
     def run(self, starts: Iterable[Array]) -> Ending:
         """Search from the first of the points x in `starts` at which the likelihood is positive."""
@@ -92,9 +94,11 @@ class LocalSearch:
 
     @property
     def _coords(self) -> Coordinates:
+        """The coordinates in which the search runs, which are the mode's."""
         return self.mode.coords
 
     def _closer_look(self) -> CloserLook:
+        """Make the slower searches of this resample."""
         return CloserLook(self.objective, self.mode, self.ways_out)
 
     def _search_from(self, x: Array, value: float) -> Ending:
@@ -144,9 +148,10 @@ class LocalSearch:
         # BFGS's updates overflow where the objective is level to every digit.
         has_overflowed = not np.isfinite(descent.hessian).all()
         if has_overflowed:
-            return self._closer_look().examine(replace(descent, hessian=self.mode.hessian, converged=False))
+            return self._closer_look().examine(replace(descent, converged=False))
         is_familiar = starts_familiar and self._ends_familiar(descent, x, value)
-        if is_familiar and descent.converged and self.known is None and not self.mode.levels_off:
+        may_be_on_plateau = self.starts_far_out or self.mode.levels_off
+        if is_familiar and descent.converged and self.known is None and not may_be_on_plateau:
             return Ending(theta, descent.value, descent.remaining, doubtful=not self._is_typical(descent.hessian))
         return self._closer_look().examine(descent)
 
@@ -196,7 +201,6 @@ class LocalSearch:
         """Tell whether a Hessian is so like the mode's, in every direction, that no other start need be tried."""
         from scipy.linalg.lapack import dsygv
 
-        relative_curvatures, *_ = dsygv(hessian, self.mode.hessian, jobz="N")  # The generalised eigenvalues, in order.
-        least = relative_curvatures[0]
-        greatest = relative_curvatures[-1]
-        return bool(TYPICAL.least < least and greatest < TYPICAL.greatest)
+        # The generalised eigenvalues are the curvatures as multiples of the mode's.
+        relative_curvatures, _vectors, _info = dsygv(hessian, self.mode.hessian, jobz="N")
+        return bool(TYPICAL.least < relative_curvatures.min() and relative_curvatures.max() < TYPICAL.greatest)

@@ -14,11 +14,12 @@ from ...optimise.coordinates import Coordinates
 from ...optimise.noise import balanced_step
 from .likeness import Likeness, Witnesses
 
-_MOST_IMAGES = 250  # No more are listed, since their number grows as a factorial.
+_MOST_IMAGES = 250  # No more images than this are listed, since their number grows as a factorial.
 _SAME_PLACE = 1.0  # Points that differ by no more than this many standard errors in any parameter are the same.
-_TIE = 0.01  # In log-likelihood, for a unit or for all. Exact images differ by less, though their searches stop short.
+# At two exact images, half the difference in any witness is below this, even though their searches stop short.
+_TIE = 0.01
 _NO_ENTRY = 0.05  # An entry of a map's matrix that is this near to 0, in standard errors, is taken to be 0.
-_WHOLE_ENTRY = 0.1  # One that is this near to another whole number is taken to be that.
+_WHOLE_ENTRY = 0.1  # An entry of a map's matrix that is this near to a whole number other than 0 is rounded to it.
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class MirrorMap:
     shift: Array
 
     def __call__(self, theta: Array) -> Array:
-        return np.asarray(self.matrix @ theta + self.shift)
+        image: Array = self.matrix @ theta + self.shift
+        return image
 
     def after(self, other: "MirrorMap") -> "MirrorMap":
         """Make the map that applies `other`, and then this one."""
@@ -112,7 +114,9 @@ def _matrix_from_scores(scores: Array, image_scores: Array) -> Array:
     """
     sizes = np.linalg.norm(scores, axis=0)
     image_sizes = np.linalg.norm(image_scores, axis=0) + tol.TINY
-    standardised, *_ = np.linalg.lstsq(image_scores / image_sizes, scores / (sizes + tol.TINY), rcond=None)
+    normalised_scores = scores / (sizes + tol.TINY)
+    normalised_image_scores = image_scores / image_sizes
+    standardised, _residuals, _rank, _singular = np.linalg.lstsq(normalised_image_scores, normalised_scores, rcond=None)
     standardised = np.where(np.abs(standardised) < _NO_ENTRY, 0, standardised)
     matrix = standardised * sizes / image_sizes[:, None]
     rounded = matrix.round()
@@ -131,4 +135,5 @@ def _scores(witnesses: Witnesses, optimum: Optimum, theta: Array) -> Array:
     values_ahead, values_behind = np.split(values, 2)
     with np.errstate(invalid="ignore"):
         slopes = (values_ahead - values_behind).T / np.diag(ahead - behind)
-        return np.asarray(slopes - slopes.mean(axis=0))
+        centred_slopes: Array = slopes - slopes.mean(axis=0)
+    return centred_slopes

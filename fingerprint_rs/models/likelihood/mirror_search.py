@@ -19,27 +19,27 @@ from ...optimise.quasi_newton import descend
 from .likeness import Witnesses
 from .mirror_maps import MirrorMap, all_products, is_new_place, map_to
 
-_MOST_SEARCHES = 40
-_FRUITLESS_SEARCHES = 8  # After this many in a row that find no image, there are taken to be no more.
-_MOST_SWAPS = 200  # Pairs of parameters that are swapped and evaluated.
-_SWAPS_SEARCHED = 3  # The best of those, from which searches start at once.
-_DESCENTS = 3  # Of BFGS in one search, since the original's curvature is a poor guide far from it.
+_MOST_SEARCHES = 40  # No more searches than this are made, since each costs about as much as a fit.
+_FRUITLESS_SEARCHES = 8  # After this many searches in a row that find no image, there are taken to be no more.
+_MOST_SWAPS = 200  # At most this many pairs of parameters are swapped and evaluated, since each costs calls.
+_SWAPS_SEARCHED = 3  # This many of the best swaps are searched from before any random start is.
+_DESCENTS = 3  # A search makes up to this many descents by BFGS, since the optimum's curvature is a poor guide far off.
 # A start where the objective is undefined is brought back to these shares of its distance from the user's start.
 _RETREATS = 0.7 ** np.arange(8)
-_LEAST_SCATTER = 3  # Standard errors by which random starts scatter, even where the user's start is the optimum.
+_LEAST_SCATTER = 3  # Random starts scatter by this many standard errors, even if the user's start is the optimum.
 
 
 @dataclass(frozen=True)
 class MirrorSearch:
-    """The search for images of an `optimum`, which was found from the user's `start`. The `witnesses` count calls."""
+    """The search for images of an `optimum`, which was found from the `users_start`. The `witnesses` count calls."""
 
     witnesses: Witnesses
     optimum: Optimum
-    start: Array
+    users_start: Array
     clues: list[Array]
 
     def maps(self) -> list[MirrorMap]:
-        """Search, and give a map to each image. The first is the map that changes nothing."""
+        """Search, and give a map to each image. Among them is the map that changes nothing."""
         generators: list[MirrorMap] = []
         n_fruitless = 0
         for start in islice(self._starts(), _MOST_SEARCHES):
@@ -59,11 +59,11 @@ class MirrorSearch:
         centre = coords.centre
         k = len(centre)
         random = np.random.default_rng(0)
-        lower, _ = coords.bounds
+        lower, _upper = coords.bounds
         may_change_sign = lower < -np.abs(centre)
         yield from self.clues
         yield np.where(may_change_sign, -centre, centre)
-        yield 2 * self.start - centre  # The optimum, reflected in the user's start.
+        yield 2 * self.users_start - centre  # The optimum, reflected in the user's start.
 
         all_pairs = list(combinations(range(k), 2))
         pairs = random.permutation(all_pairs)[:_MOST_SWAPS]
@@ -71,14 +71,14 @@ class MirrorSearch:
         swaps = [swap for swap in all_swaps if self.witnesses.has_ridge_between(swap, centre)]
         yield from sorted(swaps, key=self.witnesses.original_value)[:_SWAPS_SEARCHED]
 
-        scatter = np.hypot(centre - self.start, _LEAST_SCATTER * coords.spread)
+        scatter = np.hypot(centre - self.users_start, _LEAST_SCATTER * coords.spread)
         while True:
             random_signs = random.choice([-1, 1], k)
-            yield centre * np.where(may_change_sign, random_signs, 1)
-            yield self.start + scatter * random.normal(size=k)
+            yield np.where(may_change_sign, random_signs * centre, centre)
+            yield self.users_start + scatter * random.normal(size=k)
             if swaps:
-                random_place, *_ = random.permutation(len(swaps))
-                yield swaps[random_place]
+                random_order = random.permutation(len(swaps))
+                yield swaps[random_order[0]]
 
     def _new_map_from(self, start: Array, generators: list[MirrorMap]) -> MirrorMap | None:
         """Search from `start`, and give the map to where that ends, if it is an image that no `generators` reach."""
@@ -96,14 +96,14 @@ class MirrorSearch:
     def _mode_from(self, objective: Objective, start: Array) -> Array | None:
         """Descend to a mode from `start`, or from nearer to the user's start. Give None if none is reached.
 
-        None is sought if the objective is not smooth.
+        No mode is sought if the objective is not smooth.
         """
         coords = self.optimum.coords
         precision = self.optimum.precision
         if precision is None:
             return None
         objective.lower_ceiling(self.optimum.value)
-        retreats = [self.start + share * (start - self.start) for share in _RETREATS]
+        retreats = [self.users_start + share * (start - self.users_start) for share in _RETREATS]
         allowed = (coords.x(theta) for theta in retreats if not is_outside(theta, coords.bounds))
         x = coords.first_finite(objective, allowed)
         if x is None:
@@ -122,5 +122,6 @@ class MirrorSearch:
 def swapped(theta: Array, i: int, j: int) -> Array:
     """Copy some parameters, with two of them in each other's places."""
     changed = theta.copy()
-    changed[[i, j]] = theta[[j, i]]
+    changed[i] = theta[j]
+    changed[j] = theta[i]
     return changed

@@ -18,14 +18,15 @@ from .mirror_maps import MirrorMap
 from .mirror_search import MirrorSearch, swapped
 from .signs import scaled
 
-_CLEARLY = 2.0  # Standard errors by which a parameter must differ from 0, or from another, for its side to be clear.
-_NEARER = 4.0  # In squared standard errors. A change of sign or a swap that gains this much makes a point suspect.
+_CLEARLY = 2.0  # A parameter's side of 0, or of another, is clear if they differ by this many standard errors.
+_NEARER = 4.0  # A point is suspect if a change of sign or a swap brings it this many squared standard errors nearer.
 # Halfway to the optimum, a bowl has a quarter of the rise and a concave likelihood at most half. A ridge has more.
 _RIDGE_SHARE = 0.75
-_ALONG_THE_LINE = np.arange(1, 13) / 6  # Sixths of the way from the optimum to the start, and as far again beyond.
-_PASSES_OVER_SIGNS = 2  # One change of sign may pay only once a later one has been made.
-_PAIRS_PER_PARAMETER = 2  # The pairs that are tried grow only in proportion to the parameters.
-_MOST_GUESSED_CLUES = 3
+# The line from the optimum to the start is scanned at these shares of the way, which go as far again beyond the start.
+_ALONG_THE_LINE = np.arange(1, 13) / 6
+_PASSES_OVER_SIGNS = 2  # The signs are gone through this many times, since one change may pay only after another.
+_PAIRS_PER_PARAMETER = 2  # This many pairs are tried for each parameter, so that the cost does not grow as a square.
+_MOST_GUESSED_CLUES = 3  # No more guesses than this are kept as clues, since each will cost a search.
 
 
 class Mirrors:
@@ -37,11 +38,11 @@ class Mirrors:
         self._start = start
         self._clues = list(clues)
         self._maps: list[MirrorMap] | None = None
-        """A map to each image, and first the one that changes nothing. It is None until they have been sought."""
+        """The maps to all the images, the optimum itself among them; or None until they have been sought."""
 
     @property
     def evaluations(self) -> int:
-        """The calls of the likelihood so far."""
+        """The number of calls of the likelihood so far."""
         return self._witnesses.evaluations
 
     @property
@@ -61,18 +62,19 @@ class Mirrors:
         if self._maps is None:
             self._maps = MirrorSearch(self._witnesses, self._optimum, self._start, self._clues).maps()
         coords = self._optimum.coords
-        # Parameters that can take each other's places must have the same unit. So each has the root of its mean
+        # Parameters that can take each other's places must be measured alike. So each has the root of its mean
         # variance over all the images.
         variances = [mirror_map.matrix**2 @ coords.spread**2 for mirror_map in self._maps]
-        units = np.sqrt(np.mean(variances, axis=0))
+        common_spread = np.sqrt(np.mean(variances, axis=0))
         all_images = [mirror_map(theta) for mirror_map in self._maps]
         allowed_images = [image for image in all_images if not is_outside(image, coords.bounds)]
-        candidates = [theta, *allowed_images]
-        squared_distances = np.sum(((np.array(candidates) - reference) / units) ** 2, axis=1)
+        if not allowed_images:
+            return None
+        squared_distances = np.sum(((np.array(allowed_images) - reference) / common_spread) ** 2, axis=1)
         nearest = int(squared_distances.argmin())
-        own_squared_distance, *_ = squared_distances
+        own_squared_distance = np.sum(((theta - reference) / common_spread) ** 2)
         is_clearly_nearer = squared_distances[nearest] < own_squared_distance - tol.NEGLIGIBLE
-        return candidates[nearest] if is_clearly_nearer else None
+        return allowed_images[nearest] if is_clearly_nearer else None
 
     def may_be_across(self, theta: Array) -> bool:
         """Tell whether a resample's optimum may be on another side of a mirror than the original's.
@@ -108,13 +110,17 @@ class Mirrors:
             furthest_fall = falling[-1]
             self._clues.append(line[furthest_fall])
             return True
-        guesses = [*self._guesses_by_sign(), *self._guesses_by_order()]
+        guesses = []
+        guess_by_sign = self._guess_by_sign()
+        if guess_by_sign is not None:
+            guesses.append(guess_by_sign)
+        guesses.extend(self._guesses_by_order())
         across = [guess for guess in guesses if self._witnesses.has_ridge_between(guess, centre)]
         self._clues.extend(across[:_MOST_GUESSED_CLUES])
         return len(across) > 0
 
-    def _guesses_by_sign(self) -> list[Array]:
-        """Give one guess at an image if the optimum clearly has other signs than the start, and otherwise none.
+    def _guess_by_sign(self) -> Array | None:
+        """Give a guess at an image if the optimum clearly has other signs than the start, and otherwise None.
 
         It is the optimum with the start's signs, and then with any further change of sign that lowers the objective.
         """
@@ -122,7 +128,7 @@ class Mirrors:
         differs = self._start * centre < 0
         is_clear = np.abs(centre) > _CLEARLY * self._optimum.coords.spread
         if not (differs & is_clear).any():
-            return []
+            return None
         guess = np.where(differs, -centre, centre)
         value = self._witnesses.original_value(guess)
         for _ in range(_PASSES_OVER_SIGNS):
@@ -134,7 +140,7 @@ class Mirrors:
                 if trial_value < value:
                     guess = trial
                     value = trial_value
-        return [guess]
+        return guess
 
     def _guesses_by_order(self) -> list[Array]:
         """Give guesses at images: the optimum with a pair swapped, for some pairs that the start has reversed."""

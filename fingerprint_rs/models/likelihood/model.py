@@ -59,11 +59,11 @@ class LikelihoodModel(Model):
     problem: LikelihoodProblem
 
     def __init__(
-        self, title: str, likelihood: UserLikelihood, start: pd.Series, bounds: Array, one_mode: bool = False
+        self, title: str, likelihood: UserLikelihood, start: pd.Series, bounds: Array, *, one_mode: bool = False
     ) -> None:
         with quietly(), one_blas_thread():
             start_values = np.array(start, np.float64)
-            original = fit_original(likelihood, start_values, bounds, list(start.index), one_mode)
+            original = fit_original(likelihood, start_values, bounds, list(start.index), one_mode=one_mode)
             self.problem = LikelihoodProblem(original, UnitTable.measure(original), Sandwich(original))
         if original.on_edge:
             warn(_ON_EDGE)
@@ -99,13 +99,13 @@ class LikelihoodModel(Model):
 
     @property
     def likelihood_spread(self) -> Array | None:
-        """About each standard error by the curvature. None for a criterion that does not vary as a likelihood does."""
-        return self.problem.original.coords.spread if self.problem.sandwich.covariance is None else None
+        """The rough standard errors by the curvature, or None if the criterion does not vary as a likelihood does."""
+        return None if self.problem.sandwich.is_needed else self.problem.original.coords.spread
 
     def notes(self) -> list[str]:
         """Give the summary's lines about robust standard errors, and about a bootstrap that will be slow."""
         notes = []
-        if self.problem.sandwich.covariance is not None:
+        if self.problem.sandwich.is_needed:
             notes.append(_SANDWICH)
         fingerprinter = self.problem.fingerprinter(order=None)
         if isinstance(fingerprinter, Unavailable):
@@ -119,15 +119,15 @@ class LikelihoodModel(Model):
     def scorer(self) -> Scorer:
         """Offer each row's negative log-likelihood as a loss, if the function returns a value for each row."""
         original = self.problem.original
-        loglik, _ = original.likelihood.bind(self.sample.data)
+        loglik = original.likelihood.loglik_of(self.sample.data)
         values = loglik(self.problem.estimate.copy())
         if np.size(values) != self.n_obs:
             raise Unsuited("its log-likelihood does not return one value for each row")
 
         def negative_loglik(params: Array, rows: Indices) -> Array:
             """Give a row of losses for the first row of `params`."""
-            theta, *_ = original.stand_ins.points(params)
-            return original.likelihood.row_terms(theta, rows)[None]
+            first_theta = original.stand_ins.points(params)[0]
+            return original.likelihood.row_terms(first_theta, rows)[None]
 
         return Scorer(negative_loglik=negative_loglik)
 
@@ -152,7 +152,7 @@ def read_start(start: Any, names: Any) -> tuple[Array, list[str]]:
     elif isinstance(names, str):
         names = [names]
     if len(names) != len(values):
-        raise ValueError(f"start has {len(values)} values, but there are {len(names)} names.")
+        raise ValueError(f"start has {len(values)} values, but there are {len(names)} names. Give one name for each.")
     return values, [str(name) for name in names]
 
 
@@ -172,7 +172,9 @@ def read_bounds(bounds: Any, names: list[str], start: Array) -> Array:
         if lower >= upper:
             raise ValueError(f"The bounds of {name} leave it no room. To hold it fixed, set it inside loglik.")
         if not lower <= value <= upper:
-            raise ValueError(f"The start of {name}, {value:g}, is outside its bounds ({lower:g}, {upper:g}).")
+            raise ValueError(
+                f"The start of {name}, {value:g}, is outside its bounds ({lower:g}, {upper:g}). Choose one within them."
+            )
     return ends
 
 
@@ -181,7 +183,9 @@ def _bounds_by_position(bounds: Any, names: list[str], start: Array) -> list[Any
     if bounds is None:
         return [None for _ in names]
     if hasattr(bounds, "lb"):  # SciPy's Bounds, in which one number may serve for all the parameters.
-        lower, upper, _ = np.broadcast_arrays(bounds.lb, bounds.ub, start)
+        shape = np.broadcast_shapes(np.shape(bounds.lb), np.shape(bounds.ub), np.shape(start))
+        lower = np.broadcast_to(bounds.lb, shape)
+        upper = np.broadcast_to(bounds.ub, shape)
         return list(zip(lower, upper, strict=True))
     if isinstance(bounds, Mapping):
         by_name = {choice("parameter in bounds", name, names): pair for name, pair in bounds.items()}
@@ -199,7 +203,8 @@ def _usable_rows(bind: Binder, data: Any, start: Array, labels: pd.Series | None
     if gradient is not None:
         slopes = np.atleast_1d(gradient(start.copy()))
         k = len(start)
-        if k > 1 and slopes.shape[-1] != k:
+        n_slopes_per_row = slopes.shape[-1]
+        if k > 1 and n_slopes_per_row != k:
             raise ValueError(f"gradient must return {k} values, or that many for each row, not {slopes.shape}.")
 
     incomplete = np.asarray(pd.isna(data)).reshape(len(data), -1).any(axis=1)
@@ -234,6 +239,6 @@ def _checked_values(returned: Any, n_rows: int, labels: pd.Series | None) -> Arr
     if len(values) == 0 or len(values) not in allowed_lengths:
         raise ValueError(
             f"loglik must return one total, or one value for each of the {n_rows:,} rows, but it returned an array "
-            f"of shape {np.shape(returned)}."
+            f"of shape {np.shape(returned)}. Sum the values that belong to one row."
         )
     return values

@@ -18,23 +18,31 @@ from ...optimise.objective import Objective
 from .mirrors import Mirrors
 from .signs import scaled
 
-_SCAN = 1.4 ** np.arange(2, 24)  # Standard errors from the optimum at which to look for another valley.
-_RIDGE = 50.0  # In log-likelihood. A resample's scan stops at a ridge this high, ...
-_RIDGE_PER_UNIT = 5  # ... and the original data's at one that is higher by this much for each unit.
+_SCAN = 1.4 ** np.arange(2, 24)  # Another valley is looked for at these numbers of standard errors from the optimum.
+_RIDGE = 50.0  # A resample's scan stops where its objective has risen by this much.
+_RIDGE_PER_UNIT = 5  # The original data's scan goes on until it has risen further, by this much for each unit.
 
-# How many lines are scanned and how many valleys are searched, for the original data and for a resample.
-_MOST_LINES = 16  # With more parameters than this, it is one for each.
-_MOST_VALLEYS = 4
-_MOST_RESAMPLE_LINES = 4
-_MOST_RESAMPLE_VALLEYS = 2
+# These limit the calls that are spent. A resample gets fewer than the original data, since there are many resamples.
+_MOST_LINES = 16  # The original data is scanned along this many lines, or one for each parameter if that is more.
+_MOST_VALLEYS = 4  # At most this many of the original data's valleys are searched.
+_MOST_RESAMPLE_LINES = 4  # A resample is scanned along at most this many lines.
+_MOST_RESAMPLE_VALLEYS = 2  # At most this many of a resample's valleys are searched.
 
 # A mode may lead in a resample if it trails by less than this many standard deviations of its lag over resamples, plus
 # this much log-likelihood.
 _LAG_DEVIATIONS = 8.0
 _LAG_MARGIN = 5
 
-_CLEAR_OF_ZERO = 2  # Standard errors. Nearer to 0, a parameter with the other sign is in the same valley.
-_SAME_MODE = 1  # Standard errors. Two searches that end no further apart have found one mode.
+_CLEAR_OF_ZERO = 2  # Within this many standard errors of 0, a parameter with the other sign is in the same valley.
+_SAME_MODE = 1  # Two searches that end within this many standard errors of each other have found one mode.
+
+
+class Modes(NamedTuple):
+    """The modes of the original data's likelihood."""
+
+    best: Optimum
+    others: list[Optimum]
+    """The modes other than the best, from better to worse."""
 
 
 class _LowPoint(NamedTuple):
@@ -44,8 +52,8 @@ class _LowPoint(NamedTuple):
     value: float
 
 
-def find_modes(objective: Objective, optimum: Optimum, n_units: int) -> list[Optimum]:
-    """List the original data's `optimum` and the modes that are found in other valleys, best first.
+def find_modes(objective: Objective, optimum: Optimum, n_units: int) -> Modes:
+    """Rank the original data's `optimum` and the modes that are found in other valleys.
 
     Where the optimum is smooth, a mode must be so too.
     """
@@ -65,7 +73,8 @@ def find_modes(objective: Objective, optimum: Optimum, n_units: int) -> list[Opt
         """Give the key to sort by. A tie is a relabelling of one fit, so the start's own mode wins it."""
         return mode.value - tol.NO_GAIN if mode is optimum else mode.value
 
-    return sorted(modes, key=rank)
+    best, *others = sorted(modes, key=rank)
+    return Modes(best, others)
 
 
 def resample_valleys(objective: Objective, coords: Coordinates) -> list[Array]:
@@ -93,25 +102,31 @@ def may_lead(mode: Optimum, best: Optimum, resamples: list[Objective]) -> bool:
     return bool(deviation > tol.CLEAR_CHANGE and lag < _LAG_DEVIATIONS * deviation + _LAG_MARGIN)
 
 
-def without_images(objective: Objective, modes: list[Optimum], mirrors: Mirrors, start: Array) -> list[Optimum]:
+def without_images(objective: Objective, modes: Modes, mirrors: Mirrors, start: Array) -> Modes:
     """Keep one mirror image of each mode, and centre the `mirrors` on the best.
 
-    The best mode, which comes first, takes its image on the side of the `start`. Each other takes its image on the side
-    of that one, and is dropped if it then coincides with one that is kept.
+    The best mode takes its image on the side of the `start`. Each other takes its image on the side of that one, and
+    is dropped if it then coincides with one that is kept.
     """
-    kept: list[Optimum] = []
-    for mode in modes:
-        reference = kept[0].theta if kept else start  # The first that is kept is the best.
-        image = mirrors.nearest_image(mode.theta, reference)
-        if image is not None:
-            value = objective(image)
-            if value < np.inf:
-                mode = minimise_carefully(objective, mode.coords.at(image), value)
-        if _is_new(mode, kept):
-            kept.append(mode)
-    best, *_ = kept
+    best = _on_side_of(start, objective, modes.best, mirrors)
+    others: list[Optimum] = []
+    for mode in modes.others:
+        image = _on_side_of(best.theta, objective, mode, mirrors)
+        if _is_new(image, [best, *others]):
+            others.append(image)
     mirrors.centre_on(best)
-    return kept
+    return Modes(best, others)
+
+
+def _on_side_of(reference: Array, objective: Objective, mode: Optimum, mirrors: Mirrors) -> Optimum:
+    """Search again from a mode's image nearest to `reference`. Give the mode itself if no usable image is nearer."""
+    image = mirrors.nearest_image(mode.theta, reference)
+    if image is None:
+        return mode
+    value = objective(image)
+    if value < np.inf:
+        return minimise_carefully(objective, mode.coords.at(image), value)
+    return mode
 
 
 def _scan(objective: Objective, coords: Coordinates, directions: Array, ridge: float) -> list[_LowPoint]:

@@ -20,15 +20,14 @@ from ..stand_ins import StandIns
 from .function import UserLikelihood
 from .mirrors import Mirrors
 
-# Standard errors from the optimum to the other starts: both ways along one random direction, and then along a second.
-# The near ones lie among the resamples' optima.
+# The near starts lie among the resamples' optima, this many standard errors from the optimum along a random direction.
 _NEAR_STARTS = (3.0, -3.0)
+# The far starts lie this many standard errors from the optimum, along a second random direction.
 _FAR_STARTS = (8.0, -8.0)
 
-# Nanoseconds that a call is declared to take. A user's own function may be as slow as anything, so it is presumed slow.
-_USER_CALL = 1e6
-_PACKAGE_CALL = 3e4
-_EACH_ROW = 20
+_USER_CALL = 1e6  # A user's own function may be as slow as anything, so a call is presumed to take these nanoseconds.
+_PACKAGE_CALL = 3e4  # A call of a package's model is declared to take this many nanoseconds.
+_EACH_ROW = 20  # Each row of the data adds this many nanoseconds to any call.
 
 
 @dataclass(frozen=True)
@@ -37,19 +36,19 @@ class OriginalFit:
 
     likelihood: UserLikelihood
     scale: float
-    """Dividing the objective by it makes a unit of the coordinates about one bootstrap standard deviation."""
+    """The divisor of the objective, which makes a unit of the coordinates about one bootstrap standard deviation."""
     optimum: Optimum
     other_modes: tuple[Optimum, ...]
     """Other modes that could be the best one in some resample."""
     start: Array
     """The parameters that the user gave to start from."""
     one_mode: bool
-    """The likelihood is known to be concave."""
+    """Whether the likelihood is known to be concave."""
     on_edge: bool
-    """The optimum is where the support ends: beyond it, the likelihood of the data is zero."""
+    """Whether the optimum is where the support ends: beyond it, the likelihood of the data is zero."""
     mirrors: Mirrors
     has_mirrors: bool
-    """The fit has met mirror images already, so every resample's optimum is compared with its own."""
+    """Whether the fit has met mirror images already, so that every resample's optimum is compared with its own."""
 
     @property
     def coords(self) -> Coordinates:
@@ -63,8 +62,8 @@ class OriginalFit:
 
     @property
     def call_nanoseconds(self) -> float:
-        """What one call of the function is declared to cost. Only a package's model can be called with weights."""
-        overhead = _USER_CALL if self.likelihood.weighted is None else _PACKAGE_CALL
+        """The time that one call of the function is declared to take."""
+        overhead = _PACKAGE_CALL if self.likelihood.is_known_sum else _USER_CALL
         return overhead + _EACH_ROW * len(self.likelihood.sample.data)
 
     def objective(self, resample: Array | None) -> Objective:
@@ -99,7 +98,7 @@ class OriginalFit:
 
     @cached_property
     def restarts(self) -> Restarts:
-        """Where a refit that is in doubt is searched from again. A concave likelihood has no other starts."""
+        """The starts from which a refit in doubt is searched again. A concave likelihood has no other starts."""
         coords = self.coords
         other_starts = np.empty((0, len(self.start))) if self.one_mode else _other_starts(coords)
         return Restarts(coords.centre, coords.spread, other_starts, multistart=False, lead=self.optimum.least_lead)

@@ -27,9 +27,8 @@ from .sandwich import Sandwich
 from .search import Searches
 from .sums import unit_sums
 
-# The steps that a refit is declared to take, without a surrogate and with one.
-_STEPS = 3
-_ADVISED_STEPS = 1.5
+_STEPS = 3  # A refit without a surrogate is declared to take this many steps.
+_ADVISED_STEPS = 1.5  # A refit that a surrogate advises is declared to take this many steps.
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,9 @@ class LikelihoodProblem:
     multistart: bool = False
     """Whether every resample is searched from all the other starts."""
     audited: bool = False
-    """Enough resamples were seen to be sums of their units' terms that each need not be called to show it."""
+    """Whether so many resamples were seen to be sums of their units' terms that the rest need no call to show it."""
     surrogate: Surrogate | None = None
+    """The surrogate, if one has been learned and pays."""
 
     @property
     def estimate(self) -> Array:
@@ -53,7 +53,7 @@ class LikelihoodProblem:
 
     @property
     def cost(self) -> Cost:
-        """What one refit costs. Each step takes a call for the value, and one for each parameter's difference."""
+        """The cost of one refit. Each step takes a call for the value, and one for each parameter's difference."""
         n_steps = _STEPS if self.surrogate is None else _ADVISED_STEPS
         n_calls = n_steps * (len(self.estimate) + 1)
         overhead = 0.0 if self.surrogate is None else self.surrogate.cost.overhead
@@ -67,7 +67,7 @@ class LikelihoodProblem:
         starts = np.where(are_stand_ins[:, None], self.estimate, starts)
         with quietly():
             advice = None if self.surrogate is None else self.surrogate.advice(batch, starts)
-            optima = searches.first(starts, self.multistart, advice)
+            optima = searches.first(starts, advice, multistart=self.multistart)
             first_values = optima.values.copy()
             restarts = replace(original.restarts, multistart=self.multistart)
             optima, second_mode = best_optima(optima, searches.again, restarts)
@@ -75,9 +75,8 @@ class LikelihoodProblem:
         second_mode &= ~are_limits
         if original.other_modes:  # Those modes are searched already, so only a better one is news.
             second_mode &= optima.values < first_values - original.optimum.least_lead
-        # The points are the user's parameters already, and need no conversion.
-        to_params = np.asarray
-        return optima.fits(to_params, second_mode | searches.met_surprises, searches.warnings)
+        second_mode |= searches.met_surprises
+        return optima.fits(_as_params, second_mode, searches.warnings)
 
     def with_multistart(self) -> "LikelihoodProblem | None":
         """Give the same problem with every resample searched from all the starts, or None if that would add nothing."""
@@ -179,7 +178,7 @@ class LikelihoodProblem:
         k = params.shape[1]
         covariances = np.full((len(batch), k, k), np.nan)
         evaluations = np.zeros(len(batch), dtype=np.intp)
-        needs_sandwich = self.sandwich.covariance is not None
+        needs_sandwich = self.sandwich.is_needed
         # `on_data` takes its own likelihood to be no sum, so it is the fitted one that tells whether units have scores.
         has_unit_scores = self.sandwich.original.likelihood.additive
         if precision is None or (needs_sandwich and not has_unit_scores):
@@ -197,13 +196,18 @@ class LikelihoodProblem:
                 if not needs_sandwich:
                     covariances[row] = coords.basis @ inverse @ coords.basis.T / original.scale
                     continue
-                terms, weights = original.likelihood.resample_terms(batch[row])
-                scores = self.sandwich.scores(terms, x)
+                resample_terms = original.likelihood.resample_terms(batch[row])
+                scores = self.sandwich.scores(resample_terms.terms_at, x)
                 evaluations[row] += 2 * k  # The scores are a central difference in each of the k parameters.
                 if scores is not None:
-                    covariances[row] = self.sandwich.from_scores(inverse, scores, weights)
+                    covariances[row] = self.sandwich.from_scores(inverse, scores, resample_terms.weights)
         return covariances, evaluations
 
     def margins(self, params: Array) -> Array:
         """Give the distance from each row of parameters to each finite bound."""
         return box_margins(params, self.original.coords.bounds)
+
+
+def _as_params(points: Array) -> Array:
+    """Give the searches' points unchanged, since they are the user's parameters already."""
+    return points

@@ -24,6 +24,9 @@ _GRADIENT_ERROR = 0.02
 # Gradients are compared this many standard errors from the start, where no slope is 0 by accident.
 _BESIDE_START = 0.5
 
+_FIX_OR_BOUND = "Give bounds, or hold that part of the model fixed."
+"""The advice for a likelihood that has no finite maximum."""
+
 
 def check_gradient(objective: Objective, coords: Coordinates, names: list[str]) -> None:
     """Raise an error if the user gave a gradient, and it differs from differences of the log-likelihood.
@@ -45,7 +48,8 @@ def check_gradient(objective: Objective, coords: Coordinates, names: list[str]) 
         if np.isfinite(slope) and abs(analytic[j] * unit - slope) > allowed_error:
             raise ValueError(
                 f"gradient does not match loglik. Near start it gives {to_loglik * analytic[j]:.6g} for {names[j]}, "
-                f"but differences of the log-likelihood give {to_loglik * slope / unit:.6g}."
+                f"but differences of the log-likelihood give {to_loglik * slope / unit:.6g}. "
+                "Correct gradient, or leave it out."
             )
 
 
@@ -58,9 +62,10 @@ def is_sound(objective: Objective, optimum: Optimum) -> bool:
 
 def check_optimum(objective: Objective, optimum: Optimum, start: Array, names: list[str]) -> None:
     """Raise an error that says why, if the search from `start` did not end at a single finite maximum."""
-    run_away = has_run_away(objective, optimum)
-    if run_away.any():
-        raise ValueError(f"The likelihood has no finite maximum: it levels off as {_listed(names, run_away)} grows.")
+    is_growing = has_run_away(objective, optimum)
+    if is_growing.any():
+        culprits = _listed(names, is_growing)
+        raise ValueError(f"The likelihood has no finite maximum: it levels off as {culprits} grows. {_FIX_OR_BOUND}")
     if optimum.is_pole:
         raise ValueError(
             "The likelihood has no finite maximum: it grows without limit towards the edge of the support. Give bounds "
@@ -72,13 +77,17 @@ def check_optimum(objective: Objective, optimum: Optimum, start: Array, names: l
         is_stretched = stretches.max(axis=1) > tol.NEGLIGIBLE * stretches.max()
         culprits = _listed(names, is_stretched)
         raise ValueError(
-            f"The data does not determine {culprits} separately: the likelihood is flat along a mix of them."
+            f"The data does not determine {culprits} separately: the likelihood is flat along a mix of them. "
+            "Hold one of them fixed, or drop it."
         )
     if not optimum.converged:
-        raise ValueError("The likelihood could not be maximised: it was still rising when the search gave up.")
-    runaway = along_a_curved_ridge(objective, optimum, start)
-    if runaway is not None:
-        raise ValueError(f"The likelihood has no finite maximum: it levels off as {names[runaway]} runs away.")
+        raise ValueError(
+            "The likelihood could not be maximised: it was still rising when the search gave up. Try another start."
+        )
+    place_on_ridge = along_a_curved_ridge(objective, optimum, start)
+    if place_on_ridge is not None:
+        culprit = names[place_on_ridge]
+        raise ValueError(f"The likelihood has no finite maximum: it levels off as {culprit} runs away. {_FIX_OR_BOUND}")
 
 
 def _check_rises_all_around(objective: Objective, optimum: Optimum, names: list[str]) -> None:
@@ -86,7 +95,7 @@ def _check_rises_all_around(objective: Objective, optimum: Optimum, names: list[
     rises = rises_around(objective, optimum)
     if rises.both_ways.all():
         return
-    first_failing, *_ = np.flatnonzero(~rises.both_ways)  # It is a place among the `probing_directions`.
+    first_failing = np.flatnonzero(~rises.both_ways)[0]  # It is a place among the `probing_directions`.
     if first_failing < len(names):  # The first directions each change one parameter alone.
         culprits = names[first_failing]
     else:
@@ -95,7 +104,9 @@ def _check_rises_all_around(objective: Objective, optimum: Optimum, names: list[
         moves = np.abs(coords.basis @ direction) / coords.spread
         culprits = _listed(names, moves > _BLAMED_SHARE * moves.max())
     if rises.one_way[first_failing]:
-        raise ValueError(f"The likelihood has no finite maximum: it keeps rising, or levels off, along {culprits}.")
+        raise ValueError(
+            f"The likelihood has no finite maximum: it keeps rising, or levels off, along {culprits}. {_FIX_OR_BOUND}"
+        )
     raise ValueError(f"The data does not determine {culprits}: the likelihood is flat there. Try another start.")
 
 

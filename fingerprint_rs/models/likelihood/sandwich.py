@@ -19,14 +19,13 @@ from .function import ROUNDING_MARGIN
 from .original import OriginalFit
 
 _LEVEL = 0.005  # The share of true likelihoods whose scores may be taken to belie them.
-_LEAST_RATIO = 1.1  # Of the two variances. Nearer than this, either will do.
+_LEAST_RATIO = 1.1  # If the scores' variance is within this factor of the curvature, either covariance will do.
 # Scores with a long tail mostly show too little variance, and too little sign of that tail. So on that side the degrees
 # of freedom are divided by this.
 _UNSEEN_TAIL = 3.0
-# A function that gives only its total is called without each of this many groups of units: at first, and in the end.
-_FEW_GROUPS = 24
-_MOST_GROUPS = 400
-_FEW_UNITS = 2 * _FEW_GROUPS  # With no more than this, a first look would save too little.
+_FEW_GROUPS = 24  # For a first look, a function that gives only its total is called without each of this many groups.
+_MOST_GROUPS = 400  # For the sandwich itself, such a function is called without each of at most this many groups.
+_FEW_UNITS = 2 * _FEW_GROUPS  # With no more units than this, a first look would save too little.
 _UNREMARKABLE = 0.2  # With a p-value above this from the first groups, no more are tried.
 
 
@@ -36,7 +35,7 @@ class _RatioTest(NamedTuple):
     ratio: float
     """The mean ratio of the variance to the curvature."""
     pvalue: float
-    """It is two-sided."""
+    """The two-sided p-value."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,11 @@ class Sandwich:
     """The sandwich covariance of a fit, and the test of whether it is needed. Neither is computed until asked for."""
 
     original: OriginalFit
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether the scores belie the curvature, so that the standard errors are the sandwich's."""
+        return self.covariance is not None
 
     @cached_property
     def covariance(self) -> Array | None:
@@ -71,7 +75,8 @@ class Sandwich:
             weights = np.ones(len(scores))
         centred = scores - weights @ scores / weights.sum()
         influences = centred @ inverse @ self.original.coords.basis.T
-        return np.asarray((influences.T * weights) @ influences)
+        sandwich: Array = (influences.T * weights) @ influences
+        return sandwich
 
     def scores(self, terms: Function, x: Array) -> Array | None:
         """Give the scores at `x` as units x coordinates, or None if the function raises.
@@ -111,11 +116,12 @@ class Sandwich:
         random_order = np.random.default_rng(0).permutation(len(sample.data))
         shuffled = sample.take(random_order)
         try:
-            loglik, _ = original.likelihood.bind(shuffled)
+            loglik = original.likelihood.loglik_of(shuffled)
             value = -np.sum(loglik(original.coords.centre.copy())) / original.scale
         except Exception:  # The function is the user's, so anything may come out of it.
             return False
-        return bool(abs(value - original.optimum.value) < tol.CLEAR_CHANGE + ROUNDING_MARGIN * original.optimum.noise)
+        allowed_change = tol.CLEAR_CHANGE + ROUNDING_MARGIN * original.optimum.noise
+        return bool(abs(value - original.optimum.value) < allowed_change)
 
     def _leave_out_groups(self, n_groups: int) -> Array:
         """Give the scores of random groups of units, as groups x coordinates.
@@ -157,8 +163,8 @@ class Sandwich:
         centred = (scores - scores.mean(axis=0))[:, free]
         influences = centred @ np.linalg.inv(original.optimum.hessian[np.ix_(free, free)])
         squares = np.sum(influences * centred, axis=1)
-        scores_vary = squares.sum() > 0  # It is false for NaN too.
-        if not scores_vary:
+        sum_of_squares = squares.sum()
+        if np.isnan(sum_of_squares) or sum_of_squares <= 0:
             return None
         k = n_free
         if n_scores > n_free:  # A parameter that one unit alone determines has scores of 0, whatever the criterion.
@@ -167,7 +173,7 @@ class Sandwich:
 
         # Fitting shrinks the scores, and so does centring those of a few groups.
         shrinkage = min((n_units - k) / n_units, (n_scores - 1) / n_scores)
-        ratio = float(squares.sum() * original.scale / k / shrinkage)
+        ratio = float(sum_of_squares * original.scale / k / shrinkage)
         satterthwaite = 2 * n_scores * squares.mean() ** 2 / max(squares.var(), tol.TINY)
         df = float(min(satterthwaite, n_units - k, k * (n_scores - 1)))
         pvalue = _two_sided_pvalue(ratio, df)

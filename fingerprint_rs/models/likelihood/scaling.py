@@ -14,17 +14,16 @@ from ...optimise.careful import Optimum
 from ...optimise.coordinates import Coordinates
 from ...optimise.objective import Objective
 
-# Standard errors over which the resamples' slopes are taken.
-_SHORT_STEP = 0.02
-_LONG_STEP = 0.5
+_SHORT_STEP = 0.02  # The resamples' slopes are taken over this many standard errors.
+_LONG_STEP = 0.5  # Where a short step shows no spread, the slopes are taken over this many standard errors.
 _MOST_AXES = 6  # With more coordinates than this, evenly spaced ones stand for them all.
-_FEWEST_SLOPES = 3  # A variance is not judged from fewer.
+_FEWEST_SLOPES = 3  # A variance is not judged from fewer slopes than this.
 
 
-def variance_over_curvature(optimum: Optimum, resamples: list[Objective]) -> float:
+def variance_over_curvature(optimum: Optimum, resamples: list[Objective]) -> float | None:
     """Give the ratio of the `resamples`' slopes' variance to the curvature, as a mean over a few coordinates.
 
-    It is 1 if it cannot be measured along any of them.
+    Give None if it cannot be measured along any of them.
     """
     coords = optimum.coords
     k = len(coords.centre)
@@ -34,7 +33,7 @@ def variance_over_curvature(optimum: Optimum, resamples: list[Objective]) -> flo
     for j in range(0, k, stride):
         variance = _variance_of_slopes(coords, resamples, at_optimum, axis=np.eye(k)[j])
         ratios.append(variance / optimum.hessian[j, j])
-    return 1.0 if np.isnan(ratios).all() else float(np.nanmean(ratios))
+    return None if np.isnan(ratios).all() else float(np.nanmean(ratios))
 
 
 def _variance_of_slopes(coords: Coordinates, resamples: list[Objective], at_optimum: Array, axis: Array) -> float:
@@ -48,9 +47,9 @@ def _variance_of_slopes(coords: Coordinates, resamples: list[Objective], at_opti
     ahead = slopes(_SHORT_STEP)
     behind = slopes(-_SHORT_STEP)
     central = _finite_variance((ahead + behind) / 2)
-    # This is false if either variance is NaN, as beside a bound.
-    central_slopes_vary = central > tol.NEGLIGIBLE**2 * _finite_variance(ahead)
-    if central_slopes_vary:
+    forward = _finite_variance(ahead)
+    both_are_known = not np.isnan(central) and not np.isnan(forward)  # Beside a bound they are not.
+    if both_are_known and central > tol.NEGLIGIBLE**2 * forward:
         return central
     # Only a long step sees the spread at a point of symmetry, where every slope is zero.
     for step in (_LONG_STEP, -_LONG_STEP):
@@ -58,7 +57,7 @@ def _variance_of_slopes(coords: Coordinates, resamples: list[Objective], at_opti
         if not np.isnan(one_sided):
             return one_sided
     # Neither long step can be taken. `fmin` gives the lesser of the short ones' variances that is not NaN.
-    return float(np.fmin(_finite_variance(ahead), _finite_variance(behind)))
+    return float(np.fmin(forward, _finite_variance(behind)))
 
 
 def _finite_variance(values: Array) -> float:

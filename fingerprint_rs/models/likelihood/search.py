@@ -30,9 +30,9 @@ from .modes import resample_valleys
 from .original import OriginalFit
 from .ways_out import WaysOut
 
-_FAR = 4.0  # Standard errors. A start beyond this must first prove better than the mode.
-_ON_BOUND = 5e-4  # Standard errors. Where the slope vanishes at a bound, a search stops about this far short of it.
-# Shares of the way out to another start, which are tried in turn until the likelihood is positive.
+_FAR = 4.0  # A start that is over this many standard errors from the mode must first prove better than it.
+_ON_BOUND = 5e-4  # Where the slope vanishes at a bound, a search stops about this many standard errors short of it.
+# These shares of the way out to another start are tried in turn until the likelihood is positive.
 _RETREATS = 0.6 ** np.arange(12)
 
 
@@ -45,15 +45,15 @@ class Searches:
 
     @property
     def warnings(self) -> Status:
-        """For each resample, `OK` or the warning that the user's function gave as its best optimum was found."""
+        """The warning that the user's function gave as each resample's best optimum was found, or `OK` for none."""
         return np.array([resample.warning for resample in self._resamples], dtype=object)
 
     @property
     def met_surprises(self) -> Mask:
-        """Which resamples have a better optimum in another valley, or one at a kink that the original data lacks."""
+        """The resamples that have a better optimum in another valley, or one at a kink that the original data lacks."""
         return np.array([resample.has_moved or resample.is_kinked for resample in self._resamples], dtype=bool)
 
-    def first(self, starts: Array, multistart: bool, advice: Advice | None) -> LocalOptima:
+    def first(self, starts: Array, advice: Advice | None, *, multistart: bool) -> LocalOptima:
         """Search each resample from its row of `starts`, from each other mode and, if `multistart`, from its valleys.
 
         If there is a surrogate's `advice`, the starts are its optima.
@@ -63,7 +63,7 @@ class Searches:
         for row, (resample, start) in enumerate(zip(self._resamples, starts, strict=True)):
             objective = resample.objective()
             row_advice = None if advice is None else rows_of(advice, row)
-            endings.append(resample.search_first(objective, start, multistart, row_advice))
+            endings.append(resample.search_first(objective, start, row_advice, multistart=multistart))
             evaluations.append(objective.evaluations)
         return self._as_optima(endings, evaluations)
 
@@ -129,23 +129,23 @@ class _Resample:
         self._table = table
         self._row = row
         self.best: Ending | None = None
-        """Its best finite optimum."""
+        """The resample's best finite optimum, or None until one is found."""
         self.warning: Outcome = OK
-        """The warning that came with that."""
+        """The warning that came with the best optimum, or `OK` if there was none."""
         self.has_moved = False
-        """A search of another valley has bettered its first optimum."""
+        """Whether a search of another valley has bettered the resample's first optimum."""
         self.ways_out = WaysOut(original)
 
     @property
     def is_kinked(self) -> bool:
-        """Whether its best optimum is at a kink, although the original data's is smooth."""
+        """Whether the resample's best optimum is at a kink, although the original data's is smooth."""
         return self.best is not None and self.best.kinked
 
     def objective(self) -> Objective:
         """Make this resample's data, and a new objective for it."""
         return self._original.objective(self._row)
 
-    def search_first(self, objective: Objective, start: Array, multistart: bool, advice: Advice | None) -> Ending:
+    def search_first(self, objective: Objective, start: Array, advice: Advice | None, *, multistart: bool) -> Ending:
         """Make the searches of `Searches.first`. Give the best optimum, or the first ending if there is none."""
         original = self._original
         first_ending = self._search_from_guess(objective, start, advice)
@@ -161,20 +161,20 @@ class _Resample:
             valleys += resample_valleys(objective, original.coords)
         for theta in valleys:
             known = self.best
-            self._search_for_better(objective, original.optimum, [original.coords.x(theta)])
+            self._search_for_better(objective, [original.coords.x(theta)], starts_far_out=False)
             if known is not None and self.best is not known:
                 self.has_moved = True
         return first_ending if self.best is None else self.best
 
     def search_again(self, objective: Objective, start: Array) -> Ending:
         """Search from `start`, or from as near to it as the likelihood is positive."""
-        # So far out, a search may be on a plateau, and its ending always gets a closer look.
-        mode = replace(self._original.optimum, levels_off=True)
+        mode = self._original.optimum
         home = inner_point(mode)  # It is the mode itself, or a point near it that is clear of the support's edge.
         offset = mode.coords.x(start) - home
         if self.best is not None:
             objective.lower_ceiling(self.best.value)
-        return self._search_for_better(objective, mode, (home + share * offset for share in _RETREATS))
+        starts = (home + share * offset for share in _RETREATS)
+        return self._search_for_better(objective, starts, starts_far_out=True)
 
     def _search_from_guess(self, objective: Objective, start: Array, advice: Advice | None) -> Ending:
         """Make the very first search: as a surrogate advises if that is borne out, or else as if there were none."""
@@ -204,9 +204,13 @@ class _Resample:
         ending = LocalSearch(self._original, objective, mode, self.ways_out, hessian=hessian).run(starts)
         return self._on_our_side(objective, ending)
 
-    def _search_for_better(self, objective: Objective, mode: Optimum, starts: Iterable[Array]) -> Ending:
+    def _search_for_better(self, objective: Objective, starts: Iterable[Array], *, starts_far_out: bool) -> Ending:
         """Make a further search, which matters only if it finds another optimum, and keep that if it is the best."""
-        ending = LocalSearch(self._original, objective, mode, self.ways_out, known=self.best).run(starts)
+        mode = self._original.optimum
+        search = LocalSearch(
+            self._original, objective, mode, self.ways_out, known=self.best, starts_far_out=starts_far_out
+        )
+        ending = search.run(starts)
         return self._keep_if_best(objective, self._on_our_side(objective, ending))
 
     def _on_our_side(self, objective: Objective, ending: Ending) -> Ending:

@@ -16,12 +16,12 @@ from ...optimise.careful import Optimum
 from ...optimise.objective import Objective
 from .likeness import Likeness, Witnesses
 
-_LEAST_SIZE = 3.0  # Standard errors. A parameter that is nearer to 0 is tried at this size.
+_LEAST_SIZE = 3.0  # A parameter that is fewer standard errors than this from 0 is tried at this many.
 _SIMULATION_ERROR = 1.0  # The most that a unit's log-likelihood typically changes in a mirror, by its random draws.
-_FEW_RESAMPLES = 4  # For a first look, where the witnesses are resamples.
+_FEW_RESAMPLES = 4  # Where the witnesses are resamples, a first look uses only this many.
 # Two signs go together if changing both leaves less than this share of the squared differences that each leaves alone.
 _TOGETHER = 0.7
-_MOST_GROWTH = 2  # Changing both must also leave less than this many times what the first leaves alone.
+_MOST_GROWTH = 2  # Changing two signs that go together leaves less than this many times what the first leaves alone.
 _HOPELESS = 2  # If a first look shows `odd` to vary this many times as much as `even`, no more resamples are tried.
 
 
@@ -71,7 +71,9 @@ def _totals_are_alike(objective: Objective, theta: Array, j: int, leeway: float)
     at_point = objective(theta)
     if at_point == np.inf:
         return False
-    halfway = objective(scaled(theta, j, 0))
+    zeroed = theta.copy()
+    zeroed[j] = 0.0
+    halfway = objective(zeroed)
     change_by_sign = abs(at_point - at_image)
     change_by_zero = abs((at_point + at_image) / 2 - halfway)
     return change_by_sign < change_by_zero + leeway

@@ -16,10 +16,10 @@ from ...engine.protocol import Cost
 from ...engine.surrogate.sums import Searching, Sums
 from .original import OriginalFit
 
-_ANALYTIC_STEP = 3  # Calls that a step with an analytic gradient is worth.
-# The least nanoseconds that a call is declared to take. Only a package's model with an analytic gradient is known to be
-# quick, and then the search's own time counts.
+_ANALYTIC_STEP = 3  # A step with an analytic gradient is worth this many calls.
+# With an analytic gradient, a call is declared to take at least this many nanoseconds, for the search's own time.
 _LEAST_ANALYTIC_CALL = 1e5
+# Without an analytic gradient, a call is presumed slow, and is declared to take at least this many nanoseconds.
 _LEAST_CALL = 1e6
 
 
@@ -62,10 +62,11 @@ class _ScaledTerms:
 
     @cached_property
     def _unit_terms(self) -> Transform:
+        """The function from parameters to the terms before scaling, which is bound to its data on first use."""
         return self.original.likelihood.unit_terms()
 
     def __call__(self, theta: Array) -> Array:
-        return np.asarray(self._unit_terms(theta) / self.original.scale)
+        return self._unit_terms(theta) / self.original.scale
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the function that was bound to its data. One in R must be bound again in another process."""

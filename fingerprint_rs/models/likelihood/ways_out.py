@@ -15,7 +15,7 @@ from ...optimise.limits import Limit, limit_towards
 from ...optimise.objective import Objective, is_outside
 from .original import OriginalFit
 
-_ON_ITS_WAY = 4.0  # Standard errors. A search that ends unusually this far out may have been running to a limit.
+_ON_ITS_WAY = 4.0  # A search that ends unusually, this many standard errors out, may have been running to a limit.
 _NEARLY_THERE = 0.1  # The most log-likelihood that a search on the way to a limit has left to gain.
 _ANOTHER_VALLEY = 2e-3  # A point that is better than a limit by this much log-likelihood lies in another valley.
 
@@ -35,6 +35,7 @@ class WaysOut:
         self._limits: dict[_Way, Limit | None] = {}
         """The limit of each way that has been followed, or None if none was found."""
         self.best: Limit | None = None
+        """The best of the limits, or None until one is found."""
         self.finite_value = np.inf
         """The value of the resample's best finite optimum so far. It is infinite until there is one."""
 

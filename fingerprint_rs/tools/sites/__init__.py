@@ -127,9 +127,9 @@ def gev_sites(
 
 
 def _period_labels(periods: Any) -> pd.Index:
-    """Make the result's index of periods, as the user wrote them. None may be given twice."""
+    """Make the result's index of periods, as the user wrote them. No period may be given twice."""
     labels = pd.Index(np.atleast_1d(periods), name="period")
     if labels.has_duplicates:
         repeated = labels[labels.duplicated()]
-        raise ValueError(f"The period {repeated[0]} is asked for twice.")
+        raise ValueError(f"The period {repeated[0]} is asked for twice. Give each period once.")
     return labels

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray
 
 _IN_UNITS_OF_MAXIMA = (*BY_PERIOD, "location", "scale")
+"""The variables of the result that have the same units as the maxima."""
 _ONE_CHUNK = -1
 """This is Dask's size for a chunk that spans its whole dimension."""
 _NUMERIC_KINDS = "iuf"
@@ -66,7 +67,7 @@ def _check_array(maxima: "xarray.DataArray", dim: str | None) -> None:
     if dim not in maxima.dims:
         raise ValueError(f"dim must name the dimension of time, not {dim!r}. {suggestion(dim, maxima.dims)}")
     if maxima.dtype.kind not in _NUMERIC_KINDS:
-        raise ValueError(f"maxima must hold numbers, not {maxima.dtype}.")
+        raise ValueError(f"maxima must hold numbers, not {maxima.dtype}. Convert it with astype(float).")
     site_coordinates = [name for name, coordinate in maxima.coords.items() if dim not in coordinate.dims]
     inherited_names = {*maxima.dims, *site_coordinates} - {dim}
     clashes = inherited_names & {"period", *VARIABLES}

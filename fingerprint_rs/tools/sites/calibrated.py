@@ -15,6 +15,7 @@ scale, shape), and a *replicate* is the return levels of an ordinary refit to a 
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,10 +38,10 @@ from .request import Interval, Request
 from .samples import N_PARAMS, SCALE, of_responses, refit_cases, refit_simulated, simulated
 from .shapes import ShapeGrid, can_predict, interpolation_bands
 
-# In standard errors: how far an end may be out, and how far a predicted solution may miss the site's estimate.
+# An end may be out by this many standard errors, and a predicted solution may miss the site's estimate by as many.
 _TOLERANCE = 0.005
 _QUARTILES = (0.25, 0.75)
-_NORMAL_INTERQUARTILE_RANGE = 1.349  # In standard deviations.
+_NORMAL_INTERQUARTILE_RANGE = 1.349  # A normal distribution's quartiles are this many standard deviations apart.
 
 
 def calibrated_interval(problem: RegressionProblem, request: Request) -> Interval:
@@ -97,6 +98,15 @@ def _likelihood_fit(problem: RegressionProblem) -> reach.Fit:
     return reach.Fit(problem.estimate, bounds, deviances, spread=None, n_units=n_maxima)
 
 
+class _Searched(NamedTuple):
+    """The outcome of searching for some resamples' solutions."""
+
+    levels: Array
+    """The solutions' return levels, as resamples x periods."""
+    status: Status
+    """The outcome of each search."""
+
+
 @dataclass(frozen=True)
 class _Solver:
     """The search for the return levels of one site's solutions."""
@@ -106,6 +116,7 @@ class _Solver:
 
     @property
     def n_maxima(self) -> int:
+        """The number of the site's maxima."""
         return len(self.problem.data.y)
 
     @cached_property
@@ -123,19 +134,20 @@ class _Solver:
                 predicted = self._mostly_predicted()
                 if predicted is not None:
                     return predicted
-            levels, status = self._solve(np.arange(self.request.n_resamples))
-            require_mostly_solved(status[:TRIAL])  # As in `bootstrap`, the first few tell whether inversion works.
+            searched = self._solve(np.arange(self.request.n_resamples))
+            # As in `bootstrap`, the first few tell whether inversion works.
+            require_mostly_solved(searched.status[:TRIAL])
         except Unsuited:
             return None
-        return levels
+        return searched.levels
 
-    def _solve(self, numbers: Indices) -> tuple[Array, Status]:
-        """Search for the solutions of these resamples. Return their return levels, and how each search ended."""
+    def _solve(self, numbers: Indices) -> _Searched:
+        """Search for the solutions of the resamples with these numbers."""
         batch = numbers[:, None].astype(np.float64)
         no_moves = np.zeros((len(numbers), N_PARAMS))  # The inversion searches over moves from the site's estimate.
         fits = self._inversion.refit(batch, no_moves)
         solutions = self._inversion.params(fits.params)
-        return self.request.return_levels(solutions), fits.status
+        return _Searched(self.request.return_levels(solutions), fits.status)
 
     def _mostly_predicted(self) -> Array | None:
         """Predict the solutions' return levels, and solve for those that could move an end or have no prediction.
@@ -149,7 +161,7 @@ class _Solver:
         bands = interpolation_bands(predicted, request.return_levels)
         unpredicted = are_unpredicted(levels, bands)
         if unpredicted.any():
-            levels[unpredicted], _ = self._solve(np.flatnonzero(unpredicted))
+            levels[unpredicted] = self._solve(np.flatnonzero(unpredicted)).levels
             bands[unpredicted] = 0  # These are exact.
 
         n_present = np.sum(~np.isnan(levels), axis=0)
@@ -160,7 +172,7 @@ class _Solver:
         allowed_errors = _TOLERANCE * (upper_quartile - lower_quartile) / _NORMAL_INTERQUARTILE_RANGE
         check = check_quantiles(levels, bands, probabilities, allowed_errors)
         if check.to_refit.any():
-            levels[check.to_refit], _ = self._solve(np.flatnonzero(check.to_refit))
+            levels[check.to_refit] = self._solve(np.flatnonzero(check.to_refit)).levels
 
         solved = unpredicted | check.to_refit
         makes_an_end = are_at_quantiles(levels, probabilities).any(axis=1)

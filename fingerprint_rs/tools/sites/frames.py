@@ -11,7 +11,7 @@ from ...formula.frame import as_frame
 from .many import BY_PERIOD, Computation, warn_of_faults
 
 _FEWEST_TO_COUNT = 3
-"""A shorter column may well go up by one through chance."""
+"""The fewest values in a column that is suspected of being the years. Fewer may well go up by one through chance."""
 
 
 def of_frame(maxima: Any, periods: pd.Index, computation: Computation) -> pd.DataFrame:
@@ -37,7 +37,7 @@ def _read_table(maxima: Any) -> pd.DataFrame:
         raise ValueError("maxima has no columns. It needs one for each site.")
     if table.columns.has_duplicates:
         repeated = table.columns[table.columns.duplicated()]
-        raise ValueError(f"Two sites are both called {repeated[0]!r}.")
+        raise ValueError(f"Two sites are both called {repeated[0]!r}. Rename one of the columns.")
     for site, kind in table.dtypes.items():
         if not pd.api.types.is_any_real_numeric_dtype(kind) and table[site].notna().any():
             raise ValueError(f"Each column is a site, but {site!r} holds {kind} values. Make it the index, or drop it.")
@@ -61,8 +61,11 @@ def _warn_of_counters(values: Array, sites: pd.Index) -> None:
     n_times = values.shape[1]
     counts_up = (np.diff(values) == 1).all(axis=1)
     if n_times >= _FEWEST_TO_COUNT and counts_up.any():
-        first_counter = sites[counts_up.argmax()]
-        warn(f"The column {first_counter!r} counts up by one, as years do, but is taken for a site.")
+        first_counter = sites[np.flatnonzero(counts_up)[0]]
+        warn(
+            f"The column {first_counter!r} counts up by one, as years do, but is taken for a site. "
+            "If it is no site, make it the index, or drop it."
+        )
 
 
 def _sites_by_periods(sites: pd.Index, periods: pd.Index) -> pd.MultiIndex:

@@ -21,7 +21,7 @@ from .percentile import percentile_interval
 from .request import Request
 from .samples import fit_sample
 
-FEWEST_MAXIMA = 10
+FEWEST_MAXIMA = 10  # A site with fewer maxima than this is not fitted, since they say too little of three parameters.
 _MANY_FAILURES = 0.01  # The share of the resamples that must fail for a site to get a warning.
 
 
@@ -31,12 +31,14 @@ class Site(NamedTuple):
     estimate: Array
     """The return level for each period."""
     lower: Array
+    """The lower end of each period's interval."""
     upper: Array
+    """The upper end of each period's interval."""
     location: float
     scale: float
     shape: float
     n: int
-    """The number of its maxima that are not missing."""
+    """The number of the site's maxima that are not missing."""
     status: Outcome
 
 
@@ -47,9 +49,9 @@ def analyse_site(series: Array, request: Request) -> Site:
     if failure is not None:
         return _failed_site(len(maxima), failure, request)
     centre = maxima.mean()
-    unit = np.abs(maxima - centre).mean()  # The mean absolute deviation is 1 in the fit.
+    spread = np.abs(maxima - centre).mean()  # The mean absolute deviation is 1 in the fit.
     try:
-        problem = fit_sample((maxima - centre) / unit)
+        problem = fit_sample((maxima - centre) / spread)
     except ValueError:
         return _failed_site(len(maxima), _failure_of_fit(maxima), request)
 
@@ -59,13 +61,13 @@ def analyse_site(series: Array, request: Request) -> Site:
     interval = find_interval(problem, request)
     warning = _warning_of_fit(maxima, shape)
     if warning is None and interval.replicates is not None:
-        warning = _warning_of_failures(unit * interval.replicates, request.tails)
+        warning = _warning_of_failures(spread * interval.replicates, request.tails)
     return Site(
-        estimate=centre + unit * estimate,
-        lower=centre + unit * interval.lower,
-        upper=centre + unit * interval.upper,
-        location=centre + unit * location,
-        scale=unit * scale,
+        estimate=centre + spread * estimate,
+        lower=centre + spread * interval.lower,
+        upper=centre + spread * interval.upper,
+        location=centre + spread * location,
+        scale=spread * scale,
         shape=shape,
         n=len(maxima),
         status=OK if warning is None else warning,
@@ -116,7 +118,7 @@ def _warning_of_fit(maxima: Array, shape: float) -> Warned | None:
     if are_heavily_tied(maxima):
         return Warned("the maxima are heavily tied")
     if shape < IRREGULAR_SHAPE:
-        return Warned("a shape below -0.5 makes the fit irregular")
+        return Warned(f"a shape below {IRREGULAR_SHAPE:g} makes the fit irregular")
     return None
 
 

@@ -14,6 +14,9 @@ from ...engine.outcomes import OK, are_failed, status_from_text
 from .levels import analyse_site
 from .request import Request
 
+# A status has a fixed number of characters, so that a lazy result can be written to NetCDF or Zarr as it is computed.
+_STATUS_WIDTH = 88
+
 VARIABLES = {
     "estimate": np.dtype(np.float64),
     "lower": np.dtype(np.float64),
@@ -22,13 +25,13 @@ VARIABLES = {
     "scale": np.dtype(np.float64),
     "shape": np.dtype(np.float64),
     "n": np.dtype(np.int64),
-    "status": np.dtype("U88"),  # With a fixed width, a lazy result can be written to NetCDF or Zarr as it is computed.
+    "status": np.dtype(f"U{_STATUS_WIDTH}"),
 }
 """The name and the type of each variable of the result, in order. They are the fields of `levels.Site`."""
 BY_PERIOD = ("estimate", "lower", "upper")
 """The variables that have a value for each period. The others have one for each site."""
 
-_SITES_AT_ONCE = 128  # Sites that are handed to the threads together.
+_SITES_AT_ONCE = 128  # This many sites are handed to the threads together, which keeps their queue short.
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Computation:
     request: Request
     n_jobs: int
     progress: bool | None
+    """Whether to show a progress bar, or None to show one only for a long run."""
 
     def results(self, maxima: Array) -> dict[str, np.ndarray]:
         """Analyse an array whose last axis is time, and whose other axes are the sites'. Return each variable by name.
@@ -84,7 +88,7 @@ def warn_of_faults(statuses: np.ndarray, name_of: Callable[[int], str]) -> None:
     n_failed = failed.sum()
     n_warned = faulty.sum() - n_failed
     worth_quoting = failed if n_failed > 0 else faulty
-    quoted = int(worth_quoting.argmax())  # This is the first of them.
+    quoted = int(np.flatnonzero(worth_quoting)[0])
     warn(
         f"Of {len(statuses):,} sites, {n_failed:,} could not be fitted and {n_warned:,} gave a "
         f"warning. The result's status has each reason. For {name_of(quoted)}, {statuses[quoted]}."

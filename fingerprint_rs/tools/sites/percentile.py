@@ -15,8 +15,8 @@ from .request import Interval, Request
 from .samples import refit_cases, refit_simulated
 from .shapes import ShapeGrid, can_predict, interpolation_bands
 
-# The part of a band that covers where searches stop. It is this share of the scale, and of the return level's distance
-# from the location.
+# To cover where searches stop, a band is widened by this share of the scale, and of the return level's distance from
+# the location.
 _LEAST_BAND = 5e-4
 
 

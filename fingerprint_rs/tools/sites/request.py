@@ -53,5 +53,6 @@ class Interval(NamedTuple):
     lower: Array
     """The lower end for each period."""
     upper: Array
+    """The upper end for each period."""
     replicates: Array | None
     """The return levels of the bootstrap's resamples, as resamples x periods; or None if the ends needed none."""

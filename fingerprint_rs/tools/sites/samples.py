@@ -27,20 +27,22 @@ from ...schemes.case import random_counts
 from ...schemes.streams import uniforms
 
 N_PARAMS = 3
-# Their columns.
+# These are the columns of the three parameters, in a row of parameters or of coefficients.
 LOCATION = 0
 SCALE = 1
 SHAPE = 2
 
 FEW_MAXIMA = 30
-"""With fewer, a resample may have several optima, so each is searched from all the starts and none is predicted.
-Further starts changed none of 240,000 simulated resamples at 30, 40 and 50, and about one in 10,000 at 25."""
+"""With fewer maxima than this, a resample may have several optima, so each is searched from all the starts and none is
+predicted. Further starts changed none of 240,000 simulated resamples with 30, 40 and 50 maxima, and about one in 10,000
+with 25."""
 
-# Coefficients to search from, where the location is 0 and the scale is 1. The first row stands for the original fit's
-# start, and a refit in doubt is repeated from the rest.
-_STANDARD_STARTS = np.array([[0, 0, shape] for shape in (0.0, 0.0, -0.3, 0.3)])
+_ORIGINAL_START_SHAPE = 0.0  # A fit that is made up is taken to have started from this shape.
+_OTHER_START_SHAPES = (0.0, -0.3, 0.3)  # A refit that is in doubt is repeated from these shapes.
+# The coefficients to search from have those shapes, a location of 0 and a scale of 1.
+_STANDARD_STARTS = np.array([[0, 0, shape] for shape in (_ORIGINAL_START_SHAPE, *_OTHER_START_SHAPES)])
 
-_TEMPLATES_KEPT = 128  # There is one for each length of series, and few sets of sites have more lengths than this.
+_TEMPLATES_KEPT = 128  # There is a template for each length of series, and few sets of sites have more lengths.
 
 
 class _Template(NamedTuple):

@@ -22,31 +22,31 @@ from ...engine.outcomes import OK
 from ...models.regression.problem import RegressionProblem
 from .samples import LOCATION, SCALE, SHAPE, refit_simulated, standard_problem
 
-_SPACING = 0.1
+_SPACING = 0.1  # The shapes of neighbouring nodes differ by this much.
 _N_NEIGHBOURS = 4  # A cubic goes through this many nodes, half of them on each side of where it is read.
-# Shapes beyond these are not predicted. Below, many resamples are on the bound; above, there are few sites.
-_LEAST_SHAPE = -0.6
-_MOST_SHAPE = 1.2
+_LEAST_SHAPE = -0.6  # A site with a lower shape is not predicted, since many of its resamples are on the bound.
+_MOST_SHAPE = 1.2  # A site with a higher shape is not predicted, since too few sites would share its nodes.
 _SOLUTIONS_REACH = 4.0  # A solution's shape is within this, over the root of the number of maxima, of the site's.
-_LEAST_SOLUTION = -0.8  # The least shape at which one is sought.
-_SAFETY = 4.0  # A prediction's band, over the distance between its two quadratics.
-_MOST_BYTES = 2**26  # Of the nodes that are kept. Those used longest ago are found again when they are needed.
-_FEWEST_KEPT = 24  # Nodes: all that one site needs.
+_LEAST_SOLUTION = -0.8  # No solution is sought at a shape below this.
+_SAFETY = 4.0  # A prediction's band is this many times the distance between its two quadratics.
+_MOST_BYTES = 2**26  # The nodes that are kept may take this many bytes. Beyond that, those used longest ago go.
+_FEWEST_KEPT = 24  # This many nodes are kept whatever their size, which is all that one site needs.
 
 _nodes: OrderedDict[tuple["ShapeGrid", int], Array] = OrderedDict()
 """The nodes that are kept, by their grid and their number. The one that was used last comes last."""
 _lock = threading.Lock()
+"""The lock that a thread holds while it reads or changes the nodes that are kept."""
 
 
 class Interpolated(NamedTuple):
     """Something of each resample, as interpolated from four neighbouring nodes. Each array has a row for each."""
 
     cubic: Array
-    """The prediction, through all four."""
+    """The prediction, which is the value of the cubic through all four nodes."""
     left_quadratic: Array
-    """Through the first three."""
+    """The value of the quadratic through the first three nodes."""
     right_quadratic: Array
-    """Through the last three."""
+    """The value of the quadratic through the last three nodes."""
 
 
 def can_predict(fitted: RegressionProblem) -> bool:
@@ -107,9 +107,8 @@ class ShapeGrid:
         chosen = first_chosen + np.arange(_N_NEIGHBOURS)[:, None]  # Neighbours x resamples.
         optima = nodes[chosen, np.arange(self.n_resamples)]  # Neighbours x resamples x 3.
         misses = optima[:, :, SHAPE, None] - shape  # They are the abscissae, so the site's shape is at 0.
-        first_miss, *_, last_miss = misses
         always_rises = (np.diff(misses, axis=0) > 0).all(axis=0)  # It is false if any of the four optima is NaN.
-        rises_through = always_rises & (first_miss < 0) & (last_miss > 0)
+        rises_through = always_rises & (misses.min(axis=0) < 0) & (misses.max(axis=0) > 0)
         true_shapes = _SPACING * (first + chosen)
         at_nodes = np.dstack([optima[:, :, LOCATION], optima[:, :, SCALE], true_shapes])
 
@@ -158,4 +157,7 @@ def _neville_step(values: Array, abscissae: Array, degree: int) -> Array:
     """
     left = abscissae[:-degree]
     right = abscissae[degree:]
-    return np.asarray((right * values[:-1] - left * values[1:]) / (right - left))
+    left_values = values[:-1]
+    right_values = values[1:]
+    raised: Array = (right * left_values - left * right_values) / (right - left)
+    return raised
