@@ -20,8 +20,8 @@ from .models import glmer_command, lmer_command, show_command
 from .planning import power_command
 from .series import maxima_command, thresholds_command
 
-# The code that shells give to a program which Ctrl-C ends.
-_INTERRUPTED = 130
+# Shells give this exit code to a program which Ctrl-C ends.
+_EXIT_CODE_OF_INTERRUPTION = 130
 # These errors come from the user's data, model or machine. Any other is a fault of ours, and keeps its traceback.
 _USER_ERRORS = (ValueError, OSError, ImportError, MemoryError, BrokenExecutor)
 # The library's messages name Python's arguments. Each phrase here is replaced by one that names the option.
@@ -54,12 +54,12 @@ class _Commands(click.Group):
                 raise  # The reader of the output has left, and click ends quietly.
             except _USER_ERRORS as error:
                 message = str(error)
-                if not message:  # A MemoryError may have no text.
-                    message = "Out of memory."
+                if isinstance(error, MemoryError) and message == "":
+                    message = "Out of memory. Try fewer --jobs, or a smaller file."
                 raise click.ClickException(_for_the_shell(message, error)) from error
             except KeyboardInterrupt as error:
                 click.echo(_for_the_shell("Interrupted.", error), err=True)
-                ctx.exit(_INTERRUPTED)
+                ctx.exit(_EXIT_CODE_OF_INTERRUPTION)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more_details: Any) -> None:

@@ -33,12 +33,11 @@ def read_used_columns(
 
     reader = replace(reader, text=[*reader.text, *label_names])
     columns = sorted(variable_names | label_names)
-    contents = reader.read(
-        file, columns, variables=variable_names | optional_names, optional=optional_names, with_dates=with_dates
-    )
+    possible_variables = variable_names | optional_names
+    contents = reader.read(file, columns, variables=possible_variables, optional=optional_names, with_dates=with_dates)
     return contents.table
 
 
 def _given(values: OptionValues) -> list[str]:
     """Return the values of the options that were given, and are not empty."""
-    return [value for value in values if value]
+    return [value for value in values if value is not None and value != ""]

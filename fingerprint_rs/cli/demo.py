@@ -12,6 +12,7 @@ import pandas as pd
 
 from .. import Auto, BootstrapResult, bootstrap, datasets, lmer
 
+# The simulated experiment has this size.
 _N_SUBJECTS = 300
 _N_ITEMS = 250
 _TRIALS_PER_SUBJECT = 8
@@ -23,7 +24,7 @@ _ITEM_SD = 40
 _RESIDUAL_SD = 80
 
 _N_RESAMPLES = 1000
-# So many of the first resamples are also refitted, to show the predictions' error and the time that they save.
+# This many of the first resamples are also refitted, to show the predictions' error and the time that they save.
 _N_COMPARED = 40
 
 
@@ -40,7 +41,7 @@ def _show_crossed_experiment() -> None:
     """Bootstrap a model with crossed factors, and compare its accuracy and its time with those of refitting."""
     model = lmer("rt ~ primed + (1 | subject) + (1 | item)", _simulated_experiment())
     # This loads or compiles the kernels, which must not count in the timings.
-    bootstrap(model, 1, method=Auto(always_learn=True), rng=1)
+    bootstrap(model, n_resamples=1, method=Auto(always_learn=True), rng=1)
 
     start = time.perf_counter()
     result = bootstrap(model, _N_RESAMPLES, rng=1)
@@ -63,7 +64,8 @@ def _simulated_experiment() -> pd.DataFrame:
     rng = np.random.default_rng(1)
     subject = np.repeat(np.arange(_N_SUBJECTS), _TRIALS_PER_SUBJECT)
     item = rng.integers(_N_ITEMS, size=len(subject))
-    primed = np.arange(len(subject)) % 2
+    trial = np.arange(len(subject))
+    primed = np.where(trial % 2 == 1, 1, 0)
     subject_effects = rng.normal(0, _SUBJECT_SD, _N_SUBJECTS)
     item_effects = rng.normal(0, _ITEM_SD, _N_ITEMS)
     mean = _MEAN_TIME - _GAIN_BY_PRIMING * primed + subject_effects[subject] + item_effects[item]
@@ -77,14 +79,15 @@ def _print_accuracy(result: BootstrapResult, refitted: BootstrapResult) -> None:
     """Print how many resamples were predicted, the error that the run reports, and the error that the refits show."""
     table = result.to_frame(method="percentile")
     standard_errors = table["std_error"]
-    prediction_errors = table[["pred_lower", "pred_upper"]]  # By so much the predictions may have moved each limit.
-    errors_of_limits = prediction_errors.div(standard_errors, axis=0)
+    # The predictions may have moved each end of an interval by this much.
+    prediction_errors = table[["pred_lower", "pred_upper"]]
+    errors_of_ends = prediction_errors.div(standard_errors, axis=0)
     differences = result.replicates.head(_N_COMPARED) - refitted.replicates
     errors_of_replicates = differences.abs() / standard_errors
-    n_predicted = np.sum(~result.refitted)
+    n_predicted = np.count_nonzero(~result.refitted)
     click.echo(
         f"Fingerprints predicted {n_predicted:,} of the {_N_RESAMPLES:,} resamples.\n"
-        f"Measured error: at most {_format_largest(errors_of_limits)} SD in any of their 95% limits. "
+        f"Measured error: at most {_format_largest(errors_of_ends)} SD in any of their 95% limits. "
         f"Refitting the first {_N_COMPARED} moved no replicate by over {_format_largest(errors_of_replicates)} SD."
     )
 

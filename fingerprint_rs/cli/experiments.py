@@ -9,11 +9,11 @@ from typing import Any
 import click
 import pandas as pd
 
-_FEWEST_RESAMPLES = 40  # With fewer, not one resample lies in a tail of 2.5%.
+_FEWEST_RESAMPLES = 40  # With fewer resamples than this, not one lies in a tail of 2.5%.
 
 
 @click.command("reproduce")
-@click.argument("what", type=click.Choice(["table2", "table3", "figures"]))
+@click.argument("experiment", type=click.Choice(["table2", "table3", "figures"]))
 @click.option(
     "--data",
     "files",
@@ -21,14 +21,21 @@ _FEWEST_RESAMPLES = 40  # With fewer, not one resample lies in a tail of 2.5%.
     multiple=True,
     help="The published sadness file or a KNMI file; for figures, one or both. Otherwise the data is simulated.",
 )
-@click.option("--runs", type=click.IntRange(1), default=99, help="The paper's M.")
+@click.option("--runs", type=click.IntRange(1), default=99, help="The number of runs, which is the paper's M.")
 @click.option(
-    "-B", "--resamples", "n_resamples", type=click.IntRange(_FEWEST_RESAMPLES), default=2000, help="The paper's B."
+    "-B",
+    "--resamples",
+    "n_resamples",
+    type=click.IntRange(_FEWEST_RESAMPLES),
+    default=2000,
+    help="The number of resamples in a run, which is the paper's B.",
 )
-@click.option("--seed", type=click.IntRange(0), default=0)
-@click.option("--jobs", "n_jobs", type=click.IntRange(1), help="Processes. By default, one for each core.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="The seed of the random numbers.")
+@click.option(
+    "--jobs", "n_jobs", type=click.IntRange(1), help="The number of processes. By default, one for each core."
+)
 @click.option("--out", type=click.Path(file_okay=False), required=True, help="Folder for results and finished runs.")
-def reproduce_command(what: str, files: tuple[str, ...], **options: Any) -> None:
+def reproduce_command(experiment: str, files: tuple[str, ...], runs: int, **options: Any) -> None:
     """Rerun an experiment of Mestdagh et al. (2015). The same command resumes after an interruption.
 
     \b
@@ -37,17 +44,17 @@ def reproduce_command(what: str, files: tuple[str, ...], **options: Any) -> None
     """
     from .. import reproduce  # It is imported only here, so that the other commands start sooner.
 
-    if what == "figures":
-        for path in reproduce.figures(files, **options):
+    if experiment == "figures":
+        for path in reproduce.figures(files, runs=runs, **options):
             click.echo(path)
         return
     if len(files) > 1:
-        raise click.UsageError(f"{what} takes one --data file.")
+        raise click.UsageError(f"{experiment} takes one --data file. Leave out the others.")
     file = files[0] if files else None
-    make_table = reproduce.table2 if what == "table2" else reproduce.table3
-    speedups = make_table(file, **options)
+    make_table = reproduce.table2 if experiment == "table2" else reproduce.table3
+    speedups = make_table(file, runs=runs, **options)
     source = "simulated data" if file is None else file
-    click.echo(f"Speed-ups from {options['runs']} runs on {source} (published ones)")
+    click.echo(f"Speed-ups from {runs} runs on {source} (published ones)")
     click.echo(_as_in_the_paper(speedups).to_string())
 
 

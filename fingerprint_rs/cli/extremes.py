@@ -39,15 +39,16 @@ _extremes_options = together(
 
 @dataclass(frozen=True)
 class _ModelKind:
-    """What sets the two commands apart."""
+    """The things in which the commands `gev` and `gpd` differ."""
 
     fit: Callable[..., ExtremesFit]
     """The library's `gev` or `gpd` with the command's own options. It takes a formula, data, `shape` and `clusters`."""
     further_formulas: Sequence[str] = ()
-    """The formulas among those options, whose columns must be read."""
+    """The formulas among the command's own options, whose columns must be read."""
     declustering: Declustering = field(default_factory=Declustering)
+    """The options for declustering the series, which only `gpd` has."""
     is_for_peaks: bool = False
-    """Whether it models peaks over a threshold, and not maxima."""
+    """Whether the model is for peaks over a threshold, and not for maxima."""
     knows_record_length: bool = False
     """Whether the fit is told how many years its record covers. Periods then count years."""
 
@@ -70,7 +71,7 @@ def gev_command(scale: str, **options: Any) -> None:
 
 
 @click.command("gpd")
-@click.option("--threshold", type=float, required=True, help="A value exceeds it by being greater.")
+@click.option("--threshold", type=float, required=True, help="The threshold, which a value exceeds by being greater.")
 @declustering_options
 @click.option("--record-years", type=float, help="For peaks alone: the record's length. Periods then count years.")
 @click.option("--constant-rate", is_flag=True, help="Peaks come equally often at all values of the covariates.")
@@ -106,12 +107,13 @@ def _run(kind: _ModelKind, shape: str, null_shape: str | None, **options: Any) -
     levels = take(ReturnLevels, options)
     job = Job.from_options(options)
     plots_levels = job.report.plot is not None and job.report.plot_kind == "return-levels"
-    if levels.at and not (levels.periods or plots_levels):
+    wants_levels = len(levels.periods) > 0 or plots_levels
+    if levels.at and not wants_levels:
         raise click.UsageError("--at places a return level, so it needs --period.")
 
     shape_of_model = _parse_shape(shape)
     shape_of_null = shape_of_model if null_shape is None else _parse_shape(null_shape)
-    shape_formulas = [each for each in (shape_of_model, shape_of_null) if isinstance(each, str)]
+    shape_formulas = [value for value in (shape_of_model, shape_of_null) if isinstance(value, str)]
     data = job.read(
         formulas=[*kind.further_formulas, *shape_formulas],
         variables=[units.years, kind.declustering.time],
@@ -153,7 +155,7 @@ def _point_out_unit_of_periods(kind: _ModelKind, model: ExtremesFit, levels: Ret
     """Print a note or a warning if the periods do not count years, though the user probably means them to."""
     if units.years:
         levels.warn_unless_periods_are_years(model)
-    elif kind.is_for_peaks and levels.rows_per_year == 1:
+    elif kind.is_for_peaks and levels.periods_count_rows:
         click.echo("Periods count rows. For years, give --rows-per-year.", err=True)
 
 
@@ -172,7 +174,7 @@ def _with_same_rows(data: pd.DataFrame, model: ExtremesFit, formula: str) -> pd.
 
 
 def _drawing(plot_kind: str, model: ExtremesFit, places: pd.DataFrame | None, rows_per_year: float) -> Drawing | None:
-    """Return what draws a kind of plot that only extremes have, or None for a kind that every result has."""
+    """Return the function that draws a plot which only extremes have, or None for one that every result has."""
     if plot_kind == "return-levels":
         return lambda result: result.plot_return_levels(at=places, rows_per_year=rows_per_year)
     if plot_kind == "qq":

@@ -23,7 +23,10 @@ from .responses import read_responses
 
 @dataclass(frozen=True)
 class Job:
-    """One run of such a command. Each field but the last two is the argument or option with the same name."""
+    """One run of `lmer`, `glmer`, `gev` or `gpd`.
+
+    Each field other than `reader` and `report` is the command's argument or option with the same name.
+    """
 
     file: str
     formula: str
@@ -56,8 +59,10 @@ class Job:
 
     @property
     def is_test(self) -> bool:
-        """Whether it tests terms, in place of giving intervals."""
-        return bool(self.null or self.anova)
+        """Whether the job tests terms, in place of giving intervals."""
+        if self.null:
+            return True
+        return self.anova is not None
 
     def read(
         self,
@@ -96,7 +101,7 @@ class Job:
         if self.null:
             null_model = self.null if fit_null is None else fit_null(self.null)
             seed = self._test_null_model(model, null_model)
-        elif self.anova:
+        elif self.anova is not None:
             seed = self._test_each_term(model, self.anova)
         else:
             seed = self._give_intervals(model, derived, drawing)
@@ -109,12 +114,13 @@ class Job:
         check_outputs(self.file, *outputs)
         if self.responses:
             check_outputs(self.responses, *outputs)
-        if self.null and self.anova:
+        if self.null and self.anova is not None:
             raise click.UsageError("--null tests one smaller model, and --anova each term. Give one of them.")
-        if self.is_test and (any(outputs) or self.responses):
+        has_output = any(path is not None for path in outputs)
+        if self.is_test and (has_output or self.responses):
             raise click.UsageError(
                 "--save, --checkpoint, --plot and --responses are for intervals, so they cannot go with --null or "
-                "--anova."
+                "--anova. Run the test as a command of its own."
             )
         scheme_name = self._scheme_name()
         is_stratified = scheme_name == "stratified"
@@ -130,7 +136,7 @@ class Job:
             return self.scheme
         if self.strata:
             return "stratified"
-        if self.block_length:
+        if self.block_length is not None:
             return "moving-block"
         if self.null:
             return "parametric"
@@ -172,12 +178,13 @@ class Job:
         responses = None
         if self.responses is not None:
             responses = read_responses(self.responses, self.reader, read_model(model))
+        level = DEFAULT_LEVEL if self.report.level is None else self.report.level
         result = bootstrap(
             model,
             self.resamples,
             derived=derived,
             responses=responses,
-            level=DEFAULT_LEVEL if self.report.level is None else self.report.level,
+            level=level,
             interval=self.report.interval,
             checkpoint=self.checkpoint,
             **self._resampling_arguments(),

@@ -18,7 +18,7 @@ from .output import Report, check_outputs
 @click.command("lmer")
 @shared.reml
 @shared.weights
-@click.option("--clusters", metavar="FACTOR", help="Of crossed factors, the one that the case scheme draws.")
+@click.option("--clusters", metavar="FACTOR", help="The factor that the case scheme draws, if they are crossed.")
 @shared.job_options()
 def lmer_command(reml: bool, weights: str | None, clusters: str | None, **options: Any) -> None:
     """Bootstrap a linear mixed model. FILE is a table, or - for standard input. FORMULA is written as in lme4.
@@ -36,7 +36,7 @@ def lmer_command(reml: bool, weights: str | None, clusters: str | None, **option
 
 
 @click.command("glmer")
-@click.option("--family", default="binomial", help=f"One of {shared.FAMILIES}.")
+@click.option("--family", default="binomial", help=f"The family is one of {shared.FAMILIES}.")
 @shared.generalised
 @shared.weights
 @click.option("--clusters", metavar="FACTOR", help="What the case scheme draws, with crossed factors or with none.")
@@ -53,7 +53,7 @@ def glmer_command(weights: str | None, clusters: str | None, **options: Any) -> 
     family = shared.take(shared.FamilyOptions, options)
     job = Job.from_options(options)
     # With random terms, --clusters names one of their factors. With none, it names a further column to read.
-    has_random_terms = bool(read_formula(job.formula).random)
+    has_random_terms = len(read_formula(job.formula).random) > 0
     cluster_column = None if has_random_terms else clusters
     data = job.read(formulas=[family.zi, family.dispersion], variables=[weights], labels=[cluster_column])
     model = glmer(job.formula, data, weights=weights, clusters=clusters, progress=job.progress, **asdict(family))

@@ -29,7 +29,9 @@ Drawing = Callable[[BootstrapResult], "Axes"]
 """A function that draws a result, and returns any axes of the figure."""
 
 _PLOT_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
-_DOTS_PER_INCH = 130
+_DOTS_PER_INCH = 130  # This resolution is sharp on a screen, and keeps the file small.
+# A spreadsheet takes a cell for a formula if it starts with one of these signs, or with a tab or a carriage return.
+_FORMULA_SIGNS = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Report:
     def __post_init__(self) -> None:
         check_plot_format(self.plot)
         if self.inner is not None and self.interval != "studentized":
-            raise click.UsageError("--inner is for --interval studentized.")
+            raise click.UsageError("--inner is for --interval studentized. Give both, or leave out --inner.")
 
     def print_intervals(self, result: BootstrapResult, n_obs: int | None = None) -> None:
         """Print a bootstrap's intervals. JSON also gives `n_obs`, the number of rows used, if that is known."""
@@ -64,9 +66,9 @@ class Report:
         if n_obs is not None:
             about["n_obs"] = n_obs
         summarise = in_full if self.details else brief
-        findings = report_of(result)  # This is the library's record of all that can be printed of a result.
-        wanted_interval = findings.request(**arguments)
-        text = summarise(findings, wanted_interval)
+        printable = report_of(result)  # This is the library's record of all that can be printed of a result.
+        wanted_interval = printable.request(**arguments)
+        text = summarise(printable, wanted_interval)
         print_result(self.layout, text=text, table=table, about=about, table_key="intervals")
 
     def print_test(self, test: LikelihoodRatioTest) -> None:
@@ -97,8 +99,8 @@ class Report:
 
     def _draw_own_plot(self, result: BootstrapResult) -> "Axes":
         """Draw the chosen kind of plot, and return the first of its panels, which all share one figure."""
-        first_panel, *_ = result.plot(kind=self.plot_kind, **self._interval_arguments())
-        return first_panel
+        panels = result.plot(kind=self.plot_kind, **self._interval_arguments())
+        return panels[0]
 
     def _interval_arguments(self) -> dict[str, Any]:
         """Return the arguments by which a result's methods, such as `to_frame`, choose an interval."""
@@ -119,7 +121,7 @@ def check_outputs(source: str | Path, *outputs: Path | None) -> None:
     paths = [path for path in outputs if path is not None]
     all_files = [path.resolve() for path in (Path(source), *paths)]
     if len(set(all_files)) < len(all_files):
-        raise click.UsageError("The input and each output need a file of their own.")
+        raise click.UsageError("The input and each output need a file of their own. Choose another name.")
     for path in paths:
         _check_writable(path)
 
@@ -130,13 +132,15 @@ def _check_writable(path: Path) -> None:
     One is really made, since permissions do not tell of a read-only disk, and root is refused by little else.
     """
     if not path.parent.is_dir():
-        raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+        raise click.UsageError(f"Cannot write {path}: its folder does not exist. Make the folder first.")
     try:
         with suppress(FileNotFoundError):
             os.stat(path)  # This fails in another way if the name is too long.
         tempfile.NamedTemporaryFile(dir=path.parent, prefix=".", suffix=".part").close()  # Closing deletes it.
     except OSError as error:
-        raise click.UsageError(f"Cannot write {path}: no such file can be made there ({error.strerror}).") from error
+        raise click.UsageError(
+            f"Cannot write {path}: no such file can be made there ({error.strerror}). Choose another path."
+        ) from error
 
 
 def check_plot_format(path: Path | None) -> None:
@@ -205,7 +209,7 @@ def _protected(cell: object) -> object:
     if not isinstance(cell, str):
         return cell
     unprotected = cell.lstrip("'").lstrip()
-    starts_like_formula = unprotected.startswith(("=", "+", "-", "@"))
+    starts_like_formula = unprotected.startswith(_FORMULA_SIGNS)
     if starts_like_formula or cell.startswith(("\t", "\r")):
         return f"'{cell}"
     return cell

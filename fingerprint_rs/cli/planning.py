@@ -14,8 +14,8 @@ from . import options as shared
 from .columns import read_used_columns
 from .output import check_outputs, check_plot_format, for_json, print_dropped_rows, print_result, save_plot
 
-# With the normal family, the options of the other families must be left at these defaults.
-_NORMAL_FAMILY = shared.FamilyOptions("gaussian", link=None, zi=None, dispersion=None, n_agq=1)
+# With the gaussian family, the options of the other families must be left at these defaults.
+_PLAIN_GAUSSIAN = shared.FamilyOptions("gaussian", link=None, zi=None, dispersion=None, n_agq=1)
 
 
 @dataclass(frozen=True)
@@ -44,18 +44,24 @@ def _parse_settings(option: click.Parameter, texts: tuple[str, ...], convert: Ca
     """Return each name's number from texts like NAME=1, or its list of numbers from texts like NAME=1,2,3."""
     settings: dict[str, Any] = {}
     for text in texts:
+        if "=" not in text:
+            raise _malformed(option, text)
         # The split is at the last equals sign, since a coefficient's name may hold one.
-        name, _, value = text.rpartition("=")
+        name, value = text.rsplit("=", maxsplit=1)
         name = name.strip()
         if not name:
             raise _malformed(option, text)
         if name in settings:
-            raise click.BadParameter(f"{name} is given twice.")
+            raise click.BadParameter(f"{name} is given twice. Give it once, with commas between its values.")
         try:
             numbers = [convert(number) for number in value.split(",")]
         except ValueError:
             raise _malformed(option, text) from None
-        settings[name] = numbers if len(numbers) > 1 else numbers[0]
+        if len(numbers) == 1:
+            (only_number,) = numbers
+            settings[name] = only_number
+        else:
+            settings[name] = numbers
     return settings
 
 
@@ -78,16 +84,29 @@ def _malformed(option: click.Parameter, text: str) -> click.BadParameter:
 @shared.inputs
 @click.argument("terms", nargs=-1, required=True, metavar="TERM...")
 @click.option(
-    "--param", "params", metavar="NAME=VALUE", multiple=True, callback=_parse_params, help="Or V,V,... for a curve."
+    "--param",
+    "params",
+    metavar="NAME=VALUE",
+    multiple=True,
+    callback=_parse_params,
+    help="A true value, or several as V,V,... for a curve.",
 )
 @click.option(
-    "--clusters", metavar="FACTOR=N,N,...", multiple=True, callback=_parse_clusters, help="Its numbers of levels."
+    "--clusters",
+    metavar="FACTOR=N,N,...",
+    multiple=True,
+    callback=_parse_clusters,
+    help="The numbers of levels to try for a factor.",
 )
-@click.option("--cluster-size", metavar="N,N,...", callback=_parse_sizes, help="The rows of each cluster.")
+@click.option(
+    "--cluster-size", metavar="N,N,...", callback=_parse_sizes, help="The numbers of rows to try in each cluster."
+)
 @click.option("--test", type=click.Choice(list(TESTS), case_sensitive=False), default=USUAL_TEST)
 @click.option("--alpha", type=shared.PROPORTION, default=0.05, help="The level of the test.")
-@click.option("-B", "--simulations", type=click.IntRange(1), default=1000, help="For each study.")
-@click.option("--family", default="gaussian", help=f"One of gaussian, {shared.FAMILIES}.")
+@click.option(
+    "-B", "--simulations", type=click.IntRange(1), default=1000, help="The number of simulations of each study."
+)
+@click.option("--family", default="gaussian", help=f"The family is one of gaussian, {shared.FAMILIES}.")
 @shared.generalised
 @shared.reml
 @shared.weights
@@ -107,7 +126,7 @@ def power_command(
     weights: str | None,
     **options: Any,
 ) -> None:
-    """The power to detect a mixed model's fixed effect. FILE and FORMULA are as for lmer.
+    """Find the power to detect a mixed model's fixed effect. FILE and FORMULA are as for lmer.
 
     The fit to FILE gives each true value that --param does not. With no data yet, give FILE any made-up response, and
     give every true value.
@@ -122,15 +141,15 @@ def power_command(
     family = shared.take(shared.FamilyOptions, options)
     study = shared.take(_Study, options)
     run = shared.take(shared.RunOptions, options)
-    is_normal = family.family == "gaussian"
-    if is_normal and family != _NORMAL_FAMILY:
+    is_gaussian = family.family == "gaussian"
+    if is_gaussian and family != _PLAIN_GAUSSIAN:
         raise click.UsageError("--link, --zi, --dispersion and --n-agq need a --family other than gaussian.")
     check_outputs(file, run.plot)
     check_plot_format(run.plot)
 
     data = read_used_columns(reader, file, formulas=[formula, family.zi, family.dispersion], variables=[weights])
     model: Fit
-    if is_normal:
+    if is_gaussian:
         model = lmer(formula, data, reml=reml, weights=weights, progress=run.progress)
     else:
         model = glmer(formula, data, weights=weights, progress=run.progress, **asdict(family))

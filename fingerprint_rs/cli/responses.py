@@ -23,12 +23,13 @@ def read_responses(source: str, reader: Reader, model: Model) -> Array:
     if len(table) != model.n_obs:
         raise ValueError(
             f"--responses needs a header, and then a line for each of the {model.n_obs:,} rows that the model kept, "
-            f"with a column for each resample. It has {len(table):,} such lines."
+            f"with a column for each resample. It has {len(table):,} such lines. Leave out the lines of any rows "
+            "that the model dropped."
         )
-    numbers_by_level = model.numbers_by_level() if isinstance(model, CodesResponses) else {}
-    columns = [_as_numbers(column, numbers_by_level) for _, column in table.items()]
-    responses = pd.concat(columns, axis=1).to_numpy(dtype=float).T
-    return model.as_successes(responses) if isinstance(model, CodesResponses) else responses
+    if isinstance(model, CodesResponses):
+        responses = _as_array(table, model.numbers_by_level())
+        return model.as_successes(responses)
+    return _as_array(table, numbers_by_level={})
 
 
 def _read_table(source: str, data_reader: Reader) -> pd.DataFrame:
@@ -42,6 +43,13 @@ def _read_table(source: str, data_reader: Reader) -> pd.DataFrame:
             return replace(reader, skip=0).read(source).table
         except ValueError:
             raise first_error from None
+
+
+def _as_array(table: pd.DataFrame, numbers_by_level: dict[str, float]) -> Array:
+    """Return the table as numbers, in an array of resamples x rows. A response that is no factor has no levels."""
+    columns = [_as_numbers(column, numbers_by_level) for _, column in table.items()]
+    rows_by_resamples = pd.concat(columns, axis=1).to_numpy(dtype=float)
+    return rows_by_resamples.T
 
 
 def _as_numbers(column: pd.Series, numbers_by_level: dict[str, float]) -> pd.Series:

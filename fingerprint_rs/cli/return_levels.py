@@ -18,11 +18,23 @@ from .options import together
 
 # Two numbers of rows in a year that differ by this factor differ by more than a leap day or a small gap.
 _CLEAR_MISMATCH = 1.15
+# These spellings of a logical covariate's value are accepted, in any letter case.
 _LOGICALS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 
 return_level_options = together(
-    click.option("--period", "periods", type=float, multiple=True, help="Add the level for so many rows. Repeatable."),
-    click.option("--rows-per-year", type=float, default=1.0, help="Complete ones. Periods then count years."),
+    click.option(
+        "--period",
+        "periods",
+        type=float,
+        multiple=True,
+        help="Add the return level for a period of this many rows. Repeatable.",
+    ),
+    click.option(
+        "--rows-per-year",
+        type=float,
+        default=1.0,
+        help="The number of complete rows in a year. Periods then count years.",
+    ),
     click.option("--at", metavar="NAME=VALUE", multiple=True, help="A covariate's value for the return levels."),
 )
 
@@ -32,9 +44,16 @@ class ReturnLevels:
     """The values of `return_level_options`."""
 
     periods: tuple[float, ...]
+    """The periods whose return levels are wanted."""
     rows_per_year: float
+    """The number of rows in a period of 1."""
     at: tuple[str, ...]
-    """Texts of the form NAME=VALUE."""
+    """The covariates' values at which the levels are wanted, as texts of the form NAME=VALUE."""
+
+    @property
+    def periods_count_rows(self) -> bool:
+        """Whether a period of 1 is a single row."""
+        return self.rows_per_year == 1
 
     def places(self, data: pd.DataFrame) -> pd.DataFrame | None:
         """Return a row for every mix of the values that `--at` gives for each name, or None if it gives none."""
@@ -52,22 +71,23 @@ class ReturnLevels:
         """Warn if `--rows-per-year` is far from the usual size of the model's clusters, which are years."""
         sample = read_model(model).sample
         rows_in_each_year = sample.unit_sums(np.ones(model.n_obs))
-        usual = float(np.median(rows_in_each_year))
-        ratio = self.rows_per_year / usual
+        usual_rows = float(np.median(rows_in_each_year))
+        ratio = self.rows_per_year / usual_rows
         is_about_a_year = 1 / _CLEAR_MISMATCH < ratio < _CLEAR_MISMATCH
         if not is_about_a_year:
             warn(
-                f"A year has about {usual:,.0f} complete rows, but a period of 1 is {self.rows_per_year:g} of them. "
-                "For periods in years, give that figure as --rows-per-year."
+                f"A year has about {usual_rows:,.0f} complete rows, but a period of 1 is {self.rows_per_year:g} of "
+                "them. For periods in years, give that figure as --rows-per-year."
             )
 
     def check_plot(self, model: ExtremesFit, places: pd.DataFrame | None) -> None:
         """Refuse a plot of return levels that could not be drawn, before any time goes into resamples."""
         if places is not None and len(places) > 1:
             raise click.UsageError("The plot of return levels is for one place, so give each --at once.")
-        # These two are called only for the errors that they raise.
-        model_of(model).rows_per_year(self.rows_per_year)
-        model_of(model).places(places)
+        # The plot makes the same two calls, each of which refuses a value that does not suit the model.
+        extremes = model_of(model)
+        extremes.rows_per_year(self.rows_per_year)
+        extremes.places(places)
 
 
 def _parse_setting(text: str, data: pd.DataFrame) -> tuple[str, object]:
@@ -78,7 +98,7 @@ def _parse_setting(text: str, data: pd.DataFrame) -> tuple[str, object]:
     name = name.strip()
     value = value.strip()
     if name not in data:
-        raise ValueError(f"--at names {name!r}, which the model does not use.")
+        raise ValueError(f"--at names {name!r}, which the model does not use. Name one of its covariates.")
     try:
         return name, _in_type_of(data[name], value)
     except ValueError:
@@ -92,7 +112,7 @@ def _in_type_of(column: pd.Series, text: str) -> object:
         return text
     if kind == "boolean":
         if text.lower() not in _LOGICALS:
-            raise ValueError(f"{text!r} is not a logical.")
+            raise ValueError(f"{text!r} is not a logical. Give true or false.")
         return _LOGICALS[text.lower()]
     if kind == "datetime64":
         return pd.Timestamp(text)

@@ -21,12 +21,25 @@ class _Confidence:
     level: float | None
     interval: str | None
 
+    def level_or_default(self) -> float:
+        """Return the confidence level to use."""
+        return shared.DEFAULT_LEVEL if self.level is None else self.level
+
+    def interval_or_default(self) -> str:
+        """Return the name of the kind of interval to use."""
+        return USUAL if self.interval is None else self.interval
+
 
 @click.command("maxima")
 @shared.source
 @click.argument("value")
 @click.argument("time")
-@click.option("--start-month", type=click.IntRange(1, 12), default=1, help="10 gives water years from October.")
+@click.option(
+    "--start-month",
+    type=click.IntRange(1, 12),
+    default=1,
+    help="The month in which a year starts. 10 gives water years from October.",
+)
 @click.option("--min-coverage", type=click.FloatRange(0, 1), default=0.95, help="The share of days that a year needs.")
 @click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="csv")
 @shared.reading
@@ -52,7 +65,13 @@ def maxima_command(
 @click.command("thresholds")
 @shared.source
 @click.argument("value")
-@click.option("--threshold", "thresholds", type=float, multiple=True, help="Repeatable. By default, up to 20.")
+@click.option(
+    "--threshold",
+    "thresholds",
+    type=float,
+    multiple=True,
+    help="A threshold to try. Repeatable. By default, up to 20 are chosen.",
+)
 @declustering_options
 @unit_options
 @click.option("-B", "--resamples", type=click.IntRange(1), default=1000, help="Number of resamples.")
@@ -102,8 +121,8 @@ def thresholds_command(
         time=declustering.time,
         clusters=units.as_clusters(data),
         scheme=scheme,
-        level=shared.DEFAULT_LEVEL if confidence.level is None else confidence.level,
-        interval=USUAL if confidence.interval is None else confidence.interval,
+        level=confidence.level_or_default(),
+        interval=confidence.interval_or_default(),
         rng=run.seed,
         n_jobs=run.jobs,
         progress=run.progress,
@@ -115,8 +134,8 @@ def thresholds_command(
 
     def draw() -> Any:
         """Draw the panels, and return the first, by which `save_plot` finds their figure."""
-        first_panel, *_ = result.plot()
-        return first_panel
+        panels = result.plot()
+        return panels[0]
 
     if run.plot is not None:
         save_plot(run.plot, draw)

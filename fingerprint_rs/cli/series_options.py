@@ -16,14 +16,16 @@ unit_options = together(
     click.option("--years", metavar="COLUMN", help="Resample the whole calendar years of these dates."),
 )
 declustering_options = together(
-    click.option("--run-length", type=click.IntRange(1), help="Decluster: so many steps in time end a run."),
-    click.option("--time", metavar="COLUMN", help="Shows the gaps, which no run crosses.  [default: the file's dates]"),
+    click.option("--run-length", type=click.IntRange(1), help="Decluster: this many steps in time end a run."),
+    click.option(
+        "--time", metavar="COLUMN", help="The column of times, whose gaps no run crosses.  [default: the file's dates]"
+    ),
 )
 
 
 @dataclass(frozen=True)
 class Units:
-    """The values of `unit_options`. With neither, single rows are resampled."""
+    """The values of `unit_options`. If neither option is given, single rows are resampled."""
 
     clusters: str | None
     """A column of labels, whose clusters are resampled."""
@@ -46,10 +48,12 @@ class Declustering:
     """The values of `declustering_options`. By default there is no declustering."""
 
     run_length: int | None = None
-    """So many steps in time below the threshold end a run of exceedances."""
+    """The number of steps in time below the threshold that end a run of exceedances."""
     time: str | None = None
     """The column of times, which shows the gaps in the series."""
 
     def needs_any_dates(self, units: Units) -> bool:
         """Tell whether the gaps must be found from whichever dates the file has, since no option names a column."""
-        return self.run_length is not None and not self.time and not units.years
+        if self.time or units.years:
+            return False
+        return self.run_length is not None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-# The download fails if the server is silent for so long.
+# The download fails if the server is silent for this many seconds.
 _TIMEOUT_SECONDS = 60
 
 
@@ -43,7 +43,9 @@ def _cache_folder() -> Path:
     from platformdirs import user_cache_path
 
     named_folder = os.environ.get("FINGERPRINT_RS_CACHE")
-    return Path(named_folder) if named_folder else user_cache_path("fingerprint-rs")
+    if named_folder:
+        return Path(named_folder)
+    return user_cache_path("fingerprint-rs")
 
 
 def _download(url: str, path: Path) -> None:
@@ -54,5 +56,5 @@ def _download(url: str, path: Path) -> None:
     with urlopen(request, timeout=_TIMEOUT_SECONDS) as response, path.open("wb") as file:
         shutil.copyfileobj(response, file)
         n_bytes_outstanding = response.length  # It is None if the server announced no length.
-    if n_bytes_outstanding:
+    if n_bytes_outstanding is not None and n_bytes_outstanding > 0:
         raise OSError("the connection closed early")

@@ -20,7 +20,7 @@ def sadness(path: File | None = None) -> pd.DataFrame:
     Parameters
     ----------
     path : path, optional
-        The path of that file. Without one, the file is downloaded once and kept in a cache.
+        The path of the file Data S1. Without one, the file is downloaded once and kept in a cache.
 
     Returns
     -------
@@ -43,9 +43,12 @@ def _read_pairs(path: File) -> pd.DataFrame:
         table = pd.read_csv(path)
         ratings = table[[*_BEEP_COLUMNS, _SADNESS_COLUMN]].dropna().astype(int)
     except (KeyError, ValueError) as error:
-        raise ValueError(f"{path} is not the published sadness file, {URL}: {error}") from error
+        raise ValueError(
+            f"{path} is not the published sadness file, {URL}: {error}. Give no path to download it."
+        ) from error
     current = ratings.rename(columns={_SADNESS_COLUMN: "sad"})
     # Each rating is moved on by one beep, where it meets the rating that followed it.
-    previous = ratings.rename(columns={_SADNESS_COLUMN: "sad_lag"}).assign(beepno=ratings["beepno"] + 1)
+    previous = ratings.rename(columns={_SADNESS_COLUMN: "sad_lag"})
+    previous["beepno"] = ratings["beepno"] + 1
     pairs = current.merge(previous, on=_BEEP_COLUMNS).rename(columns={"subjno": "subject"})
     return pairs[["subject", "sad", "sad_lag"]]

@@ -28,14 +28,14 @@ def simulated_wind() -> pd.DataFrame:
         The columns are `date`, `day` (since 1906-01-01) and `wind` (m/s).
     """
     data = _load("simulated_wind")
-    data.insert(0, "day", range(len(data)))
-    data.insert(0, "date", pd.date_range("1906-01-01", periods=len(data)))
-    return data
+    data["date"] = pd.date_range("1906-01-01", periods=len(data))
+    data["day"] = range(len(data))
+    return data[["date", "day", "wind"]]
 
 
 def _load(name: str) -> pd.DataFrame:
     """Read a twin from the package's own files, and mark it as simulated."""
     with (files(__package__) / f"{name}.csv.gz").open("rb") as file:
         data = pd.read_csv(file, compression="gzip")
-    data.attrs["simulated"] = True  # Summaries of a model fitted to it say so.
+    data.attrs["simulated"] = True  # Summaries of a model fitted to these data then say that they are simulated.
     return data

@@ -15,9 +15,11 @@ from ._download import load_cached
 
 URL = "https://cdn.knmi.nl/knmi/map/page/klimatologie/gegevens/daggegevens/etmgeg_{station}.zip"
 PAPER_STATION = 235
-"""The number of De Kooy, whose wind the paper analyses."""
+"""The number of the station De Kooy, whose wind the paper analyses."""
+# The paper's series starts on this date, and has this many days.
 _PAPER_START = pd.Timestamp("1906-01-01")
 _PAPER_DAYS = 39_760
+_FETCH_BY_NUMBER = "To download a station's file, give its number, as in station=260."
 
 
 def knmi(path: File | None = None, *, station: int | None = None) -> pd.DataFrame:
@@ -42,7 +44,9 @@ def knmi(path: File | None = None, *, station: int | None = None) -> pd.DataFram
     OSError
         If the download fails.
     """
-    if (path is None) == (station is None):
+    has_neither = path is None and station is None
+    has_both = path is not None and station is not None
+    if has_neither or has_both:
         raise ValueError("Give either the path of a KNMI file or a station number, as in station=260.")
     if path is not None:
         return _read(Path(path))
@@ -56,7 +60,8 @@ def wind(path: File | None = None, *, station: int | None = None) -> pd.DataFram
     Parameters
     ----------
     path, station
-        As in `knmi`. With neither, it downloads the paper's station, De Kooy.
+        The path of a KNMI file or the number of a station, as in `knmi`. With neither, the file of the paper's
+        station, De Kooy, is downloaded.
 
     Returns
     -------
@@ -76,9 +81,11 @@ def wind(path: File | None = None, *, station: int | None = None) -> pd.DataFram
     if daily["STN"].nunique() > 1:
         raise ValueError("This KNMI file holds several stations. Give a file with one.")
     is_usable = (daily["date"] >= _PAPER_START) & daily["FHX"].notna()
-    days = daily[is_usable].head(_PAPER_DAYS).reset_index()
+    days = daily[is_usable].head(_PAPER_DAYS).reset_index(drop=True)
     if days.empty:
-        raise ValueError("This KNMI file has no values of FHX, the highest hourly wind, from 1906 on.")
+        raise ValueError(
+            "This KNMI file has no values of FHX, the highest hourly wind, from 1906 on. Try another station."
+        )
     day_numbers = (days["date"] - _PAPER_START).dt.days
     metres_per_second = days["FHX"] / 10  # KNMI's unit is 0.1 m/s.
     return pd.DataFrame({"date": days["date"], "day": day_numbers, "wind": metres_per_second})
@@ -87,11 +94,13 @@ def wind(path: File | None = None, *, station: int | None = None) -> pd.DataFram
 def _read(path: Path) -> pd.DataFrame:
     """Return the table in a KNMI daily file, and refuse any other file."""
     try:
-        name, content = unpack(path)
-        text = decode(name, content, encoding=None).text
+        file = unpack(path)
+        text = decode(file.name, file.content, encoding=None).text
         table = parse_knmi(text)
     except ValueError as error:
-        raise ValueError(f"{path} cannot be read as a KNMI daily file: {error}") from error
+        raise ValueError(f"{path} cannot be read as a KNMI daily file: {error} {_FETCH_BY_NUMBER}") from error
     if table is None:
-        raise ValueError(f"{path} is not a KNMI daily file: it has no line that starts with STN,YYYYMMDD.")
+        raise ValueError(
+            f"{path} is not a KNMI daily file: it has no line that starts with STN,YYYYMMDD. {_FETCH_BY_NUMBER}"
+        )
     return table

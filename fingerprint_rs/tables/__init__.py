@@ -1,4 +1,4 @@
-"""Internal home of `read_table`. What is ambiguous is an error that names the option to settle it, never a guess.
+"""Internal home of `read_table`. An ambiguous file raises an error that names the option which settles it.
 
 `reader.py` takes a file through the steps, each of which has a module here.
 """

@@ -18,11 +18,12 @@ from .numbers import NEARLY_A_NUMBER, possible_decimal_marks, read_numbers, refu
 MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "nat", "null", "<na>", ".", "\\n"}
 """The usual spellings of a missing value, in lower case."""
 
-# These are missing among numbers and dates, but among text they may be levels.
+# These spellings mean a missing value among numbers and dates, but among text they may be levels.
 _PLACEHOLDERS = {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "none", "missing"}
 _LOGICALS = {"true": True, "false": False}
+# A column with one of these headings holds dates, or a part of them.
 _DATE_HEADINGS = ("date", "yyyymmdd", "year", "month", "day")
-# Where a column is only glanced at, so many of its first rows are used.
+# Where a column is only glanced at, this many of its first rows are used.
 _N_SAMPLED_ROWS = 2000
 _MAJORITY = 0.5  # A share above this is most of a column's values.
 
@@ -52,7 +53,10 @@ def usual_decimal_mark(table: pd.DataFrame) -> str | None:
         possible = possible_decimal_marks(values[~is_missing])
         if len(possible) == 1:
             marks.update(possible)
-    return marks.pop() if len(marks) == 1 else None
+    if len(marks) != 1:
+        return None
+    (only_mark,) = marks
+    return only_mark
 
 
 def typed_columns(
@@ -75,14 +79,10 @@ def typed_columns(
             cells = cells.mask(cells.isin(missing_codes))
         elif _is_text(cells):
             is_declared = heading in declared
-            is_variable = heading in variables
             usual_missing = {""} if is_declared else MISSING
             cells = _with_missing(cells, conventions.missing | usual_missing)
             if heading not in text:
-                if not is_declared:
-                    cells = _converted(cells, conventions, may_be_labels=not is_variable)
-                elif is_variable:
-                    cells = _variable_stored_as_text(cells, conventions)
+                cells = _typed_text(cells, conventions, is_declared=is_declared, is_variable=heading in variables)
             _warn_of_similar_labels(cells)
         columns.append(cells)
     return pd.concat(columns, axis=1)
@@ -126,6 +126,7 @@ def _missing_codes(conventions: Conventions) -> pd.Series:
 
 
 def _is_text(cells: pd.Series) -> bool:
+    """Tell whether every cell that is not missing is a string."""
     return bool(pd.api.types.infer_dtype(cells) == "string")
 
 
@@ -136,7 +137,9 @@ def _distinct(cells: pd.Series) -> pd.Series:
 
 
 def _most_values_match(values: pd.Series, pattern: str) -> bool:
-    return bool(values.str.fullmatch(pattern).mean() > _MAJORITY)
+    """Tell whether over half of the values match the regular expression in full."""
+    share_matching = values.str.fullmatch(pattern).mean()
+    return bool(share_matching > _MAJORITY)
 
 
 def _with_missing(cells: pd.Series, spellings: set[str]) -> pd.Series:
@@ -145,8 +148,20 @@ def _with_missing(cells: pd.Series, spellings: set[str]) -> pd.Series:
     return cells.mask(cells.isin(missing_values))
 
 
+def _typed_text(cells: pd.Series, conventions: Conventions, *, is_declared: bool, is_variable: bool) -> pd.Series:
+    """Return a column of text in the type that it holds. Text that its file declares stays, unless it is a variable."""
+    if not is_declared:
+        return _converted(cells, conventions, may_be_labels=not is_variable)
+    if is_variable:
+        return _variable_stored_as_text(cells, conventions)
+    return cells
+
+
 def _converted(cells: pd.Series, conventions: Conventions, *, may_be_labels: bool) -> pd.Series:
-    """Return a column of text as logicals, numbers or dates. If it holds none of these, return it as it is."""
+    """Return a column of text as logicals, numbers or dates. If it holds none of these, return it as it is.
+
+    A column in which every cell is missing becomes one of numbers.
+    """
     values = _distinct(cells)
     lower_case = values.str.lower()
     if not values.empty and lower_case.isin(_LOGICALS).all():
@@ -197,14 +212,14 @@ def _dates_or_labels(values: pd.Series, counts: pd.Series, date_format: str | No
         matches = values.str.fullmatch(pattern).to_numpy(dtype=bool)
         return bool(counts[matches].sum() >= counts.sum() / 2)
 
-    patterns = [pattern for pattern in DATE_PATTERNS if half_of_cells_match(pattern)]
-    if date_format and (patterns or share_in_format(values, date_format) > _MAJORITY):
+    fitting_patterns = [pattern for pattern in DATE_PATTERNS if half_of_cells_match(pattern)]
+    looks_like_dates = len(fitting_patterns) > 0
+    if date_format and (looks_like_dates or share_in_format(values, date_format) > _MAJORITY):
         dates = read_dates_in_format(values, date_format)
         if dates is not None:
             return dates
-    if patterns:
-        first_pattern, *_ = patterns
-        return read_dates_in_pattern(values, first_pattern)
+    if looks_like_dates:
+        return read_dates_in_pattern(values, fitting_patterns[0])
     if half_of_cells_match(NEARLY_A_NUMBER):
         refuse_non_numbers(values)
     return None
@@ -241,6 +256,7 @@ def _warn_of_similar_labels(cells: pd.Series) -> None:
         return
     first_repeat = repeats.iloc[0]
     similar = labels[folded == first_repeat]
-    first, second, *_ = similar
-    _, line_of_second, *_ = similar.index
+    first = similar.iloc[0]
+    line_of_second = repeats.index[0]
+    second = similar.loc[line_of_second]
     warn(f"Column {cells.name!r} has both {first!r} and {second!r} (line {line_of_second}). They stay distinct.")

@@ -10,26 +10,29 @@ import pandas as pd
 
 from .errors import CORRECT_OR_NAME_AS_MISSING, refuse_any
 
+# A date may be followed by a time of day.
 _TIME = r"(?:[T ]+\d\d?:\d\d.*)?"
-# 2020-01-31
+# This matches 2020-01-31.
 _YEAR_FIRST = rf"\d{{4}}([-/.])\d\d?\1\d\d?{_TIME}"
-# 31/01/2020 or 1/31/2020
+# This matches 31/01/2020 and 1/31/2020.
 _YEAR_LAST = rf"\d\d?([-/.])\d\d?\1\d{{4}}{_TIME}"
-# 31 Jan 2020 or January 31, 2020
+# This matches 31 Jan 2020 and January 31, 2020.
 _NAMED_MONTH = rf"(?:\d\d?[-. ]*[A-Za-z]{{3,9}}[-,. ]*|[A-Za-z]{{3,9}}\.? \d\d?,? )\d{{4}}{_TIME}"
-# 31/01/20, 31-Jan-20 or 31.01.20
+# This matches 31/01/20, 31-Jan-20 and 31.01.20.
 _SHORT_YEAR = rf"\d\d?([-/])(?:\d\d?|[A-Za-z]{{3}})\1\d\d{_TIME}|\d\d\.\d\d\.\d\d{_TIME}"
 DATE_PATTERNS = (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, _SHORT_YEAR)
 
+# This matches the end of a time of day, such as the 9:30 pm in 09:30 pm.
 _CLOCK = r"\d:\d\d(?:\.\d+)?(?: ?[AaPp][Mm])?"
-# Z, CET, +01:00 or GMT+1
+# This matches a time zone, such as Z, CET, +01:00 or GMT+1.
 _ZONE = r"Z|[A-Z]{3,4}|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?"
 _CLOCK_AND_ZONE = rf"(?P<clock>{_CLOCK}) ?(?P<zone>{_ZONE})$"
 # These zones are a fixed distance from UTC.
 _OFFSET = r"Z|UTC|[-+]\d\d(?::?\d\d)?"
+# This matches the code for a time zone at the end of a format.
 _ZONE_IN_FORMAT = r" ?(%[zZ]|Z)$"
 
-_ANY_FORMAT = "mixed"  # Given this, pandas infers a format for each value.
+_ANY_FORMAT = "mixed"  # Given this word for a format, pandas infers a format for each value.
 _N_MONTHS = 12
 _GIVE_A_FORMAT = 'Give their form, as in date_format="%d/%m/%Y" or --date-format'
 
@@ -51,11 +54,14 @@ def read_dates_in_format(values: pd.Series, date_format: str) -> pd.Series | Non
 def read_dates_in_pattern(values: pd.Series, pattern: str) -> pd.Series | None:
     """Return the values as dates that are spelt as `pattern`, which is one of `DATE_PATTERNS`.
 
-    The result is None for labels that only resemble dates with a month's name, such as "1 Room 2040".
+    The result is None for labels that only resemble dates with a month's name, such as "1 Room 2040". Dates that lack
+    their century are refused.
     """
     if pattern == _SHORT_YEAR:
         refuse_any(values, "dates without their century", _GIVE_A_FORMAT)
-    day_first = pattern == _YEAR_LAST and _starts_with_day(values)
+    day_first = False
+    if pattern == _YEAR_LAST:
+        day_first = _starts_with_day(values)
     dates = _parse(values, _ANY_FORMAT, day_first=day_first)
     dates = dates.where(values.str.fullmatch(pattern))
     if pattern == _NAMED_MONTH and dates.isna().all():

@@ -1,21 +1,22 @@
 """From the bytes of a text file to its text. Unless the user names the encoding, chardet finds it."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
-_CODE_PAGE = "cp1252"
-# A table has too few words to tell code pages apart by, so chardet is offered only the one of Western Windows.
+_CODE_PAGE = "cp1252"  # This is Python's name for Windows-1252, the code page of Western Windows.
+# A table has too few words to tell code pages apart by, so chardet is offered only Unicode and Windows-1252.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", _CODE_PAGE)
 _BYTE_ORDER_MARK = "\N{ZERO WIDTH NO-BREAK SPACE}"
 # Fixed-width exports pad with NULs, and DOS programs end a file with Ctrl-Z.
 _PADDING = "\0\x1a"
 
 
-class Decoded(NamedTuple):
-    """The text of a file."""
+@dataclass(frozen=True)
+class Decoded:
+    """The text of a file, and how sure its encoding is."""
 
     text: str
     is_guess: bool
-    """Whether it was taken for Windows-1252, when it may be in any other code page."""
+    """Whether the encoding was taken to be Windows-1252, when it may be any other code page."""
 
 
 def decode(name: str, content: bytes, encoding: str | None) -> Decoded:
@@ -34,8 +35,10 @@ def decode(name: str, content: bytes, encoding: str | None) -> Decoded:
         raise ValueError(f"{name} is not valid {encoding}: {error}. Give encoding= or --encoding.") from error
     text = text.replace(_BYTE_ORDER_MARK, "").rstrip(_PADDING)
     if "\0" in text:
-        raise ValueError(f"{name} is neither text nor a kind of table that can be read. It holds NUL characters.")
-    return Decoded(text, is_guess)
+        raise ValueError(
+            f"{name} is neither text nor a kind of table that can be read. It holds NUL characters. Save it as CSV."
+        )
+    return Decoded(text, is_guess=is_guess)
 
 
 def _detected_encoding(name: str, content: bytes) -> str:

@@ -7,6 +7,7 @@ first `skip` lines if the user gives that number, and otherwise the comments, wh
 import csv
 import io
 import re
+from dataclasses import dataclass
 
 from .delimiters import find_delimiter
 from .grid import RawTable, Rows, as_table
@@ -14,12 +15,23 @@ from .header import has_values
 
 # Excel reads and writes a first line such as sep=; which names the delimiter.
 _EXCEL_HINT = re.compile(r'"?sep=(?P<delimiter>.)"?(?=[\r\n])')
+# This matches one line with its ending, which may be that of any system.
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
 _NAMES_FOR_TAB = (r"\t", "tab")
-# Of a line that is split by itself, only so many characters are used. The csv module refuses very long fields.
+# Only this many characters are used of a line that is split by itself, since the csv module refuses very long fields.
 _LONGEST_LINE = 20_000
 # In a file with an odd number of quotes, a last row of more lines than this shows that one was left open.
 _MOST_LINES_IN_LAST_ROW = 2
+
+
+@dataclass(frozen=True)
+class _Parts:
+    """A file's text, cut in two where its table starts."""
+
+    lines_above: list[str]
+    """The lines above the table, each with its ending."""
+    body: str
+    """The text of the table."""
 
 
 def read_delimited(name: str, text: str, wanted: set[str], delimiter: str | None, skip: int | None) -> RawTable:
@@ -30,15 +42,19 @@ def read_delimited(name: str, text: str, wanted: set[str], delimiter: str | None
         if not delimiter:
             delimiter = hint["delimiter"]
     if skip is None:
-        lines_above, body = _split_off_comments(text)
+        parts = _split_off_comments(text)
     else:
-        lines_above, body = _split_off_lines(text, skip)
+        parts = _split_off_lines(text, skip)
 
-    is_guess = not delimiter
-    delimiter = _as_character(delimiter) if delimiter else find_delimiter(name, body)
+    if delimiter:
+        is_guess = False
+        delimiter = _as_character(delimiter)
+    else:
+        is_guess = True
+        delimiter = find_delimiter(name, parts.body)
     if skip is None:
-        lines_above, body = _restore_header(lines_above, body, delimiter)
-    rows = _split_rows(name, body, delimiter, first_line=len(lines_above) + 1)
+        parts = _restore_header(parts, delimiter)
+    rows = _split_rows(name, parts.body, delimiter, first_line_number=len(parts.lines_above) + 1)
     return as_table(name, rows, wanted, skip, has_guessed_delimiter=is_guess)
 
 
@@ -47,21 +63,21 @@ def _as_character(delimiter: str) -> str:
     if delimiter in _NAMES_FOR_TAB:
         return "\t"
     if len(delimiter) != 1:
-        raise ValueError(f"The delimiter must be one character, not {delimiter!r}.")
+        raise ValueError(f"The delimiter must be one character, not {delimiter!r}. For a tab, give 'tab'.")
     return delimiter
 
 
-def _split_off_lines(text: str, n_lines: int) -> tuple[list[str], str]:
+def _split_off_lines(text: str, n_lines: int) -> _Parts:
     """Return the first `n_lines` lines, and the text below them."""
     lines: list[str] = []
     for match in _LINE.finditer(text):
         if len(lines) == n_lines:
-            return lines, text[match.start() :]
+            return _Parts(lines, body=text[match.start() :])
         lines.append(match.group())
-    return lines, ""
+    return _Parts(lines, body="")
 
 
-def _split_off_comments(text: str) -> tuple[list[str], str]:
+def _split_off_comments(text: str) -> _Parts:
     """Return the comments and blank lines at the top, and the text below them.
 
     If every line starts with #, none is a comment.
@@ -70,20 +86,22 @@ def _split_off_comments(text: str) -> tuple[list[str], str]:
     for match in _LINE.finditer(text):
         content = match.group().strip()
         if content and not content.startswith("#"):
-            return lines, text[match.start() :]
+            return _Parts(lines, body=text[match.start() :])
         lines.append(match.group())
-    return [], text
+    return _Parts(lines_above=[], body=text)
 
 
-def _restore_header(comments: list[str], body: str, delimiter: str) -> tuple[list[str], str]:
-    """Return the comments and the text below them, with the last comment moved to that text if it is the header."""
+def _restore_header(parts: _Parts, delimiter: str) -> _Parts:
+    """Return the parts with the last comment above the table moved into the body, if that comment is the header."""
+    comments = parts.lines_above
     filled_positions = [position for position, line in enumerate(comments) if line.strip()]
     if not filled_positions:
-        return comments, body
-    last = max(filled_positions)
-    if not _is_header(comments[last], body, delimiter):
-        return comments, body
-    return comments[:last], "".join(comments[last:]) + body
+        return parts
+    last_filled = max(filled_positions)
+    if not _is_header(comments[last_filled], parts.body, delimiter):
+        return parts
+    header_and_blank_lines = "".join(comments[last_filled:])
+    return _Parts(comments[:last_filled], body=header_and_blank_lines + parts.body)
 
 
 def _is_header(comment: str, body: str, delimiter: str) -> bool:
@@ -96,7 +114,7 @@ def _is_header(comment: str, body: str, delimiter: str) -> bool:
         return True
     if len(names) < 2:
         return False
-    first_name, *_ = names
+    first_name = names[0]
     return first_name.strip() == "#"  # That is the usual heading for a column that numbers the rows.
 
 
@@ -105,31 +123,34 @@ def _first_row(text: str, delimiter: str) -> list[str]:
     lines = text[:_LONGEST_LINE].splitlines()
     if not lines:
         return []
-    first_line, *_ = lines
+    first_line = lines[0]
     reader = csv.reader([first_line], delimiter=delimiter, skipinitialspace=True)
     return next(reader, [])
 
 
-def _split_rows(name: str, body: str, delimiter: str, first_line: int) -> Rows:
+def _split_rows(name: str, body: str, delimiter: str, first_line_number: int) -> Rows:
     """Return each row under the number of the line where it starts. A quoted cell may run over several lines."""
     reader = csv.reader(io.StringIO(body, newline=""), delimiter=delimiter, skipinitialspace=True)
     rows = {}
-    line = first_line
+    line_number = first_line_number
     try:
         for row in reader:
-            rows[line] = row
-            line = first_line + reader.line_num
+            rows[line_number] = row
+            line_number = first_line_number + reader.line_num
     except csv.Error as error:
-        raise ValueError(f"{name}, line {line}: {error}. Is a quote left open there?") from error
+        raise ValueError(f"{name}, line {line_number}: {error}. Is a quote left open there?") from error
 
     if rows:
         # A quote that is left open draws the rest of the file into the last row.
         last_start = max(rows)
-        n_lines_in_last_row = line - last_start
+        n_lines_in_last_row = line_number - last_start
         if n_lines_in_last_row > _MOST_LINES_IN_LAST_ROW and _has_unpaired_quote(body):
-            raise ValueError(f"{name}, line {last_start}: a quote is opened and never closed.")
+            raise ValueError(
+                f"{name}, line {last_start}: a quote is opened and never closed. Close it, or take it out."
+            )
     return rows
 
 
 def _has_unpaired_quote(text: str) -> bool:
+    """Tell whether the text has an odd number of double quotes."""
     return text.count('"') % 2 == 1

@@ -8,34 +8,43 @@ asked for the delimiter.
 import csv
 import re
 
-# These are in order of preference, where several fit. Commas and spaces come last, as numbers and text hold them too.
+from .errors import no_rows_error
+
+# Where several delimiters fit, the earliest is preferred. Commas and spaces come last, as cells hold them too.
 _PUNCTUATION = "\t;|,"
 _DELIMITERS = _PUNCTUATION + " "
 _ADVICE = "Give delimiter= or --delimiter, which is 'tab' for a table of one column."
 
+# This many lines are enough to show the delimiter, and the sniffer is slow on more.
 _MOST_SAMPLED_LINES = 200
 # One line in ten at the end of a file may be a footnote or be cut short, up to three lines.
 _LINES_PER_FOOTNOTE = 10
 _MOST_FOOTNOTES = 3
+# In a file of no more lines than this, a line with another number of words cannot be passed over as a title.
 _HANDFUL_OF_LINES = 5
 
 _LINE = re.compile(r"[^\r\n]+")
 # A quote straight after a letter or a digit, as in 5", opens nothing.
 _QUOTED_TEXT = re.compile(r'"(?<!\w")[^"]*"')
+# This takes the place of quoted text, whose characters say nothing about the delimiter.
 _PLACEHOLDER = "<quoted>"
 _STRAY_QUOTE = re.compile("[\"']")
 _SPACES = re.compile(" +")
+# This matches a whole number, or one with a decimal comma.
 _NUMBER = re.compile(r"-?\d+(,\d+)?")
 
 
 def find_delimiter(name: str, text: str) -> str:
-    """Return the delimiter of a table, from its text below any comments."""
+    """Return the delimiter of a table, from its text below any comments.
+
+    A table of one column is read as one with tabs between its fields, since it has none.
+    """
     lines = _bare_lines(text)
     if not lines:
-        raise ValueError(f"{name} has no rows of data.")
+        raise no_rows_error(name)
     sample = _sample_of_rows(lines)
     if _has_one_column(lines, sample):
-        return "\t"  # Any character will do that is not in the file.
+        return "\t"
 
     sniffer = csv.Sniffer()
     sniffer.preferred = list(_DELIMITERS)
@@ -54,8 +63,8 @@ def find_delimiter(name: str, text: str) -> str:
 
 def _bare_lines(text: str) -> list[str]:
     """Return the lines that hold anything, with a placeholder for quoted text, and without what may be footnotes."""
-    lines = _LINE.findall(_QUOTED_TEXT.sub(_PLACEHOLDER, text))
-    lines = [line.strip(" ") for line in lines if line.strip(_DELIMITERS)]
+    unquoted = _QUOTED_TEXT.sub(_PLACEHOLDER, text)
+    lines = [line.strip(" ") for line in _LINE.findall(unquoted) if line.strip(_DELIMITERS)]
     n_footnotes = min(len(lines) // _LINES_PER_FOOTNOTE, _MOST_FOOTNOTES)
     return lines[: len(lines) - n_footnotes]
 
@@ -67,14 +76,16 @@ def _sample_of_rows(lines: list[str]) -> str:
     notes above the table.
     """
     lower_half = lines[len(lines) // 2 :]
-    sample = "\n".join(reversed(lower_half[-_MOST_SAMPLED_LINES:]))
+    last_lines = lower_half[-_MOST_SAMPLED_LINES:]
+    sample = "\n".join(reversed(last_lines))
     sample = _SPACES.sub(" ", sample)
     return _STRAY_QUOTE.sub("", sample)
 
 
 def _has_one_column(lines: list[str], sample: str) -> bool:
     """Tell whether there is nothing to split at, but for spaces in the heading and decimal commas below it."""
-    if " " in sample or "," in lines[0]:
+    top_line = lines[0]
+    if " " in sample or "," in top_line:
         return False
     other_than_numbers = (line for line in lines if not _NUMBER.fullmatch(line))
     return all(set(line).isdisjoint(_PUNCTUATION) for line in other_than_numbers)
@@ -86,14 +97,17 @@ def _refuse_part_of_labels(name: str, lines: list[str], delimiter: str) -> None:
     The lowest line without the delimiter should be a title. It is more likely a row or the header if it has some other
     delimiter just as often as the next line and the last one do.
     """
-    lines_without = [position for position, line in enumerate(lines) if delimiter not in line]
-    if not lines_without or delimiter not in lines[-1]:
+    positions_without = [position for position, line in enumerate(lines) if delimiter not in line]
+    last_line = lines[-1]
+    if not positions_without or delimiter not in last_line:
         return
-    title = lines_without[-1]
-    compared_lines = [lines[title], lines[title + 1], lines[-1]]
+    title_position = max(positions_without)
+    compared_lines = [lines[title_position], lines[title_position + 1], last_line]
     for rival in _PUNCTUATION:
         counts = [line.count(rival) for line in compared_lines]
-        if 0 < min(counts) == max(counts):
+        is_in_each = min(counts) > 0
+        is_equally_frequent = min(counts) == max(counts)
+        if is_in_each and is_equally_frequent:
             raise ValueError(f"{name}: the fields may be separated by {rival!r} or by {delimiter!r}. {_ADVICE}")
 
 
@@ -104,7 +118,9 @@ def _refuse_column_of_text(name: str, lines: list[str], sample: str) -> None:
     """
     if _PLACEHOLDER in sample:
         return
-    may_be_names = " " not in lines[0] and not any(character.isdigit() for character in sample)
+    top_line = lines[0]
+    rows_have_digits = any(character.isdigit() for character in sample)
+    may_be_names = " " not in top_line and not rows_have_digits
     word_counts = {len(line.split()) for line in lines}
     is_short_and_uneven = len(lines) <= _HANDFUL_OF_LINES and len(word_counts) > 1
     if may_be_names or is_short_and_uneven:

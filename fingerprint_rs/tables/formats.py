@@ -6,14 +6,14 @@ Each is known by its first bytes, and is read by a library of the extra `[files]
 import io
 import tempfile
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .errors import reading_as
+from .errors import no_rows_error, reading_as
 from .from_r import R_SIGNATURES, read_data_frame
 
 _PARQUET_SIGNATURE = b"PAR1"
@@ -21,13 +21,15 @@ _ARROW_SIGNATURE = b"ARROW1"
 _SPSS_SIGNATURES = (b"$FL2", b"$FL3")
 _STATA_SIGNATURE = b"<stata_dta>"
 # An older Stata file starts with the number of its format. Its byte order, 1 or 2, and the bytes 1 and 0 follow.
+_OLD_STATA_FORMAT_OFFSET = 0
+_OLD_STATA_MARKS_OFFSET = 1
 _OLD_STATA_FORMATS = range(104, 116)
 _OLD_STATA_MARKS = (b"\1\1\0", b"\2\1\0")
-# From here on, a float cannot hold every whole number.
+# From this size on, a float cannot hold every whole number.
 _FIRST_INEXACT = 2**53
 
 
-def read_typed(name: str, content: bytes, value_labels: bool) -> pd.DataFrame | None:
+def read_typed(name: str, content: bytes, *, value_labels: bool) -> pd.DataFrame | None:
     """Return the file's table with its rows numbered from 1, or None if the file is in none of these formats.
 
     With `value_labels`, an SPSS or Stata column whose every value has a label becomes a factor.
@@ -37,17 +39,19 @@ def read_typed(name: str, content: bytes, value_labels: bool) -> pd.DataFrame | 
             table = _read_arrow(content)
     elif content.startswith(_SPSS_SIGNATURES):
         with reading_as(name, "an SPSS file"):
-            table = _read_with_pyreadstat("read_sav", content, value_labels)
+            pyreadstat = import_module("pyreadstat")
+            table = _read_with_pyreadstat(pyreadstat.read_sav, content, value_labels=value_labels)
     elif _is_stata(content):
         with reading_as(name, "a Stata file"):
-            table = _read_with_pyreadstat("read_dta", content, value_labels)
+            pyreadstat = import_module("pyreadstat")
+            table = _read_with_pyreadstat(pyreadstat.read_dta, content, value_labels=value_labels)
     elif content.startswith(R_SIGNATURES):
         with reading_as(name, "an R data frame"):
             table = read_data_frame(content)
     else:
         return None
     if table.empty:
-        raise ValueError(f"{name} has no rows of data.")
+        raise no_rows_error(name)
     row_numbers = pd.RangeIndex(1, len(table) + 1)
     return table.rename(columns=str).set_axis(row_numbers)
 
@@ -56,16 +60,14 @@ def _is_stata(content: bytes) -> bool:
     """Tell whether the content starts as a Stata file does, in the present format or an older one."""
     if content.startswith(_STATA_SIGNATURE):
         return True
-    has_marks_after_first_byte = content.startswith(_OLD_STATA_MARKS, 1)
-    if not has_marks_after_first_byte:
+    if not content.startswith(_OLD_STATA_MARKS, _OLD_STATA_MARKS_OFFSET):
         return False
-    format_number = content[0]
+    format_number = content[_OLD_STATA_FORMAT_OFFSET]
     return format_number in _OLD_STATA_FORMATS
 
 
-def _read_with_pyreadstat(function_name: str, content: bytes, value_labels: bool) -> pd.DataFrame:
-    """Return the table that the named function of pyreadstat reads. It is given a path, so the content is saved."""
-    read = getattr(import_module("pyreadstat"), function_name)
+def _read_with_pyreadstat(read: Callable[..., Any], content: bytes, *, value_labels: bool) -> pd.DataFrame:
+    """Return the table that `read`, a function of pyreadstat, finds. It needs a path, so the content is saved."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table")
         path.write_bytes(content)
@@ -114,4 +116,6 @@ def _read_arrow(content: bytes) -> pd.DataFrame:
             if pd.api.types.is_integer_dtype(exact[heading]):
                 table[heading] = exact[heading].array
     has_named_index = any(table.index.names)
-    return table.reset_index(drop=not has_named_index)
+    if has_named_index:
+        return table.reset_index()
+    return table.reset_index(drop=True)

@@ -22,20 +22,24 @@ from pandas.api.extensions import ExtensionArray
 from ..core import Array
 
 Attributes = Mapping[str, Any]
+"""The attributes of an R object, by name."""
 
 # saveRDS() writes one object, and save() any number of named ones.
 _RDS_SIGNATURE = b"X\n\0\0\0"
 R_SIGNATURES = (_RDS_SIGNATURE, b"RDX2\n", b"RDX3\n")
 
-# A zone such as UTC+3 or EST5.
+# This matches a time zone in the form of POSIX, such as UTC+3 or EST5.
 _POSIX_ZONE = re.compile(r"[A-Za-z]{3,}(?P<sign>[+-]?)(?P<hours>1?\d|2[0-3])(?::(?P<minutes>\d\d))?")
+# The attribute tzone has the full name of the zone at this position. Its abbreviations may follow.
+_FULL_ZONE_NAME = 0
 
 _YEAR_OF_EPOCH = 70  # A POSIXlt counts years from 1900, so this is 1970.
 _MONTHS_IN_A_YEAR = 12
-# These are in seconds.
-_DAY = 86400
-_HOUR = 3600
-_MINUTE = 60
+_SECONDS_IN_A_DAY = 86400
+_SECONDS_IN_AN_HOUR = 3600
+_SECONDS_IN_A_MINUTE = 60
+
+_MISSING_CODE = -1  # A factor in pandas has this code for a missing value.
 
 
 def read_data_frame(content: bytes) -> pd.DataFrame:
@@ -75,6 +79,7 @@ def _flattened(columns: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _is_matrix(values: Any) -> bool:
+    """Tell whether a column's values have two dimensions."""
     shape = getattr(values, "shape", ())
     return len(shape) == 2
 
@@ -99,19 +104,22 @@ def _floats(values: ArrayLike) -> Array:
     return np.ma.filled(masked, np.nan)
 
 
-def _zone_name(attributes: Attributes) -> str:
-    """Return the name of a time's zone, which is "" if it names none."""
+def _zone_name(attributes: Attributes) -> str | None:
+    """Return the name of a time's zone, or None if it names none."""
     names = attributes.get("tzone", ())
     if len(names) == 0:
-        return ""
-    full_name, *_abbreviations = names
-    return str(full_name)
+        return None
+    name = str(names[_FULL_ZONE_NAME])
+    return None if name == "" else name
 
 
 def _zone(attributes: Attributes) -> tzinfo | None:
-    """Return a time's zone, or None if it names none or is in UTC. R shows UTC too for a name that it does not know."""
+    """Return the zone to attach to a time, or None if the time is to have none.
+
+    A time has none if it names none, or is in UTC. R shows UTC too for a name that it does not know.
+    """
     name = _zone_name(attributes)
-    if name in ("", "UTC", "GMT"):
+    if name is None or name in ("UTC", "GMT"):
         return None
     posix_zone = _POSIX_ZONE.fullmatch(name)
     if posix_zone is not None:
@@ -133,7 +141,7 @@ def _dates(days: ArrayLike, attributes: Attributes) -> ExtensionArray:
 def _instants(seconds: ArrayLike, attributes: Attributes) -> ExtensionArray:
     """Construct a POSIXct, which counts seconds since 1970 in UTC. With no zone, R shows it on the machine's clock."""
     times = pd.to_datetime(_floats(seconds), unit="s")
-    if not _zone_name(attributes):
+    if _zone_name(attributes) is None:
         local_times = times.tz_localize(UTC).tz_convert(gettz())
         return local_times.tz_localize(None).array
     zone = _zone(attributes)
@@ -150,10 +158,14 @@ def _clock_times(fields: Mapping[str, Any], attributes: Attributes) -> Extension
     clock = dict(zip(names, columns, strict=True))
 
     months_since_1970 = _MONTHS_IN_A_YEAR * (clock["year"] - _YEAR_OF_EPOCH) + clock["mon"]
-    # A missing time gets any month here. Its missing day makes it NaN again below.
-    months = np.nan_to_num(months_since_1970).astype(np.int64).astype("datetime64[M]")
-    month_starts = months.astype("datetime64[s]").astype(np.int64)
-    seconds = month_starts + _DAY * (clock["mday"] - 1) + _HOUR * clock["hour"] + _MINUTE * clock["min"] + clock["sec"]
+    is_known = np.isfinite(months_since_1970)
+    months = months_since_1970[is_known].astype(np.int64).astype("datetime64[M]")
+    seconds = np.full(len(is_known), np.nan)
+    seconds[is_known] = months.astype("datetime64[s]").astype(np.int64)
+    seconds += _SECONDS_IN_A_DAY * (clock["mday"] - 1)
+    seconds += _SECONDS_IN_AN_HOUR * clock["hour"]
+    seconds += _SECONDS_IN_A_MINUTE * clock["min"]
+    seconds += clock["sec"]
     times = pd.to_datetime(seconds, unit="s")
 
     zone = _zone(attributes)
@@ -172,7 +184,7 @@ def _long_integers(bits: ArrayLike, attributes: Attributes) -> ExtensionArray:
 
 def _with_declared_missing(values: np.ndarray, attributes: Attributes) -> ExtensionArray:
     """Construct a column that haven read from SPSS, which lists the values or the range that mean a missing one."""
-    is_numeric = values.dtype.kind in "iuf"  # These are NumPy's letters for integers, unsigned ones and floats.
+    is_numeric = pd.api.types.is_integer_dtype(values.dtype) or pd.api.types.is_float_dtype(values.dtype)
     column = pd.Series(_floats(values) if is_numeric else values)
     is_missing = column.isin(list(attributes.get("na_values", ())))
     if "na_range" in attributes:
@@ -186,11 +198,12 @@ def _factor(codes: ArrayLike, attributes: Attributes) -> pd.Categorical:
     levels = list(attributes["levels"])
     name_for_na = "<NA>" if "NA" in levels else "NA"
     names = [name_for_na if level is None else str(level) for level in levels]
-    # R counts levels from 1. pandas counts them from 0, and has -1 for a missing value.
-    positions = np.ma.filled(codes, 0) - 1
-    return pd.Categorical.from_codes(positions, names, ordered="ordered" in attributes["class"])
+    codes_from_zero: np.ma.MaskedArray = np.ma.asarray(codes) - 1  # R counts levels from 1, and pandas from 0.
+    is_ordered = "ordered" in attributes["class"]
+    return pd.Categorical.from_codes(codes_from_zero.filled(_MISSING_CODE), names, ordered=is_ordered)
 
 
+# Each constructor is registered under the name of its class in R.
 _CONSTRUCTORS = {
     "Date": _dates,
     "POSIXct": _instants,

@@ -11,13 +11,19 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..core import warn
+from .errors import no_rows_error
 from .header import MOST_TITLE_ROWS, count_long_notes, find_header
 
 Rows = dict[int, list[str]]
 """The cells of each row, keyed by the row's line number in the file."""
 
 EXPONENT = "e0"
-"""This is put after a workbook's fractional numbers when they become text, so that 1.234 is never taken for 1234."""
+"""The ending of a workbook's fractional numbers once they are text, so that 1.234 is never taken for 1234."""
+
+NO_HEADING = ""
+"""The heading of a column that its file does not name, as R does not name its column of row names."""
+
+_FEWEST_ROWS = 2  # A table needs a header and one row of data.
 
 # These are the zero-width space, the marks of direction and the word joiner.
 _INVISIBLE_MARK = r"[\u200b\u200e\u200f\u2060]"
@@ -39,7 +45,7 @@ class RawTable:
     """A file's table, before its text is converted to numbers, dates and logicals."""
 
     cells: pd.DataFrame
-    """The rows are indexed by line number. A first column of row names has the heading ""."""
+    """The table's cells, with rows indexed by line number. A first column of row names has `NO_HEADING`."""
     declared: set[str]
     """The columns whose type the file declares, so that their text stays text."""
     has_guessed_encoding: bool = False
@@ -63,19 +69,22 @@ def as_table(
     """
     n_skipped = 0 if skip is None else skip
     rows = {line: row for line, row in rows.items() if line > n_skipped and not _is_blank(row)}
-    if len(rows) < 2:  # A header and one row of data are the least.
-        raise ValueError(f"{name} has no rows of data.")
+    if len(rows) < _FEWEST_ROWS:
+        raise no_rows_error(name)
     header_line = _header_line(name, rows, wanted) if skip is None else min(rows)
     header = _as_headings(rows[header_line], wanted)
     data_rows = {line: row for line, row in rows.items() if line > header_line}
     data_rows = _without_leading_dashes(data_rows)
     if not data_rows:
-        raise ValueError(f"{name} has no rows of data below its header, line {header_line}.")
+        raise ValueError(
+            f"{name} has no rows of data below its header, line {header_line}. If that is not the header, give "
+            "skip= or --skip."
+        )
 
     if _start_with_row_names(data_rows, len(header)):
         if has_guessed_delimiter and len(header) == 1:
             _require_row_numbers(name, data_rows, header_line)
-        header = ["", *header]
+        header = [NO_HEADING, *header]
     _require_fitting_rows(name, data_rows, header, header_line)
     return _by_column(data_rows, header)
 
@@ -88,7 +97,7 @@ def _is_blank(cells: list[str]) -> bool:
 def _header_line(name: str, rows: Rows, wanted: set[str]) -> int:
     """Return the line number of the header."""
     n_notes = count_long_notes(list(rows.values()))
-    # Twice as many rows as may be titles, so that the lower half of them shows what the data looks like.
+    # Twice as many rows are taken as may be titles, so that the lower half of them shows what the data looks like.
     n_top_rows = 2 * MOST_TITLE_ROWS
     top_lines = list(rows)[n_notes : n_notes + n_top_rows]
     top_rows = {line: _as_headings(rows[line], wanted) for line in top_lines}
@@ -107,7 +116,7 @@ def _as_headings(row: list[str], wanted: set[str]) -> list[str]:
 
 
 def _without_leading_dashes(data_rows: Rows) -> Rows:
-    """Leave out a first row of nothing but dashes and empty cells. It is a rule, or a row of units that names none."""
+    """Leave out a first row of nothing but dashes and empty cells. It underlines the header, or stands for no units."""
     if not data_rows:
         return data_rows
     first_line = min(data_rows)
@@ -134,7 +143,8 @@ def _require_row_numbers(name: str, data_rows: Rows, header_line: int) -> None:
     """
     first_cells = [row[0] for row in data_rows.values()]
     are_distinct = len(set(first_cells)) == len(first_cells)
-    if not (are_distinct and all(cell.isdigit() for cell in first_cells)):
+    are_whole_numbers = all(cell.isdigit() for cell in first_cells)
+    if not (are_distinct and are_whole_numbers):
         raise ValueError(
             f"{name}: the header in line {header_line} has 1 field, but the rows seem to have 2. If each starts with "
             "its name, give delimiter= or --delimiter. For a table of one column, give 'tab' as the delimiter."
@@ -172,10 +182,12 @@ def _by_column(data_rows: Rows, header: list[str]) -> RawTable:
         tidy_spellings = {cell: tidied(str(cell)) for cell in cells.unique()}
         cells = cells.map(tidy_spellings)
 
-        if not heading and (cells == "").all():
-            continue
-        if not heading and position > 0:
-            heading = f"column{position + 1}"
+        if heading == NO_HEADING:
+            if (cells == "").all():
+                continue
+            holds_row_names = position == 0
+            if not holds_row_names:
+                heading = f"column{position + 1}"
         columns.append(cells.rename(heading))
     return RawTable(pd.concat(columns, axis=1), declared)
 
@@ -186,7 +198,8 @@ def _is_declared_text(cells: pd.Series) -> bool:
     It must if all its cells are text. It must also if only some are, such as 1.10, but as numbers they would run
     together with others. Empty cells and errors such as #DIV/0! do not count.
     """
-    if Text not in set(map(type, cells)):
+    classes = set(map(type, cells))  # On a long column this is much quicker than asking each cell.
+    if Text not in classes:
         return False
     texts = {cell for cell in cells if isinstance(cell, Text) and cell}
     texts = {cell for cell in texts if not _SPREADSHEET_ERROR.fullmatch(cell)}

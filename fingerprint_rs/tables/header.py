@@ -9,17 +9,29 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from itertools import islice
+from typing import NamedTuple
 
 from .cells import MISSING
 
 MOST_TITLE_ROWS = 50
-"""The header is looked for in this many rows."""
+"""The number of rows at the top of a file in which the header is looked for."""
 
-# So many rows of one width mark the start of a table. Notes of more rows than this are long ones.
+# This many rows of one width mark the start of a table. Notes of more rows than this are long ones.
 _RUN_LENGTH = 10
+# A row with fewer names than this may be a title.
+_FEWEST_NAMES = 2
 _NUMBER = r"[-+]?[\d.,]*\d([eE][-+]?\d+)?"
 _DATE = r"\d+[-/.]\d+[-/.]\d+.*"
 _VALUE = re.compile(f"{_NUMBER}|{_DATE}")
+
+
+class _Merit(NamedTuple):
+    """How well a row would do as the header. Rows are compared by `n_wanted`, and in a tie by `n_filled`."""
+
+    n_wanted: int
+    """The number of wanted names in the row."""
+    n_filled: int
+    """The number of the row's cells that are not empty."""
 
 
 def has_values(row: list[str]) -> bool:
@@ -36,11 +48,12 @@ def count_long_notes(rows: list[list[str]]) -> int:
     last_rows = rows[-_RUN_LENGTH:]
     width = _commonest_width(last_rows)
     for position in range(len(rows) - 1):
-        first, *following = rows[position : position + _RUN_LENGTH]
-        may_be_header = _count_filled(first) > 1 and len(first) >= width - 1
+        candidate = rows[position]
+        following = rows[position + 1 : position + _RUN_LENGTH]
+        may_be_header = _count_filled(candidate) >= _FEWEST_NAMES and len(candidate) >= width - 1
         if may_be_header and all(len(row) == width for row in following):
-            second, *_ = following
-            starts_within_data = has_values(first) and has_values(second)
+            next_row = rows[position + 1]
+            starts_within_data = has_values(candidate) and has_values(next_row)
             notes_are_short = position <= _RUN_LENGTH
             if notes_are_short or starts_within_data:
                 return 0
@@ -55,10 +68,10 @@ def find_header(name: str, top_rows: dict[int, list[str]], wanted: set[str]) -> 
     """
     candidates = dict(islice(top_rows.items(), MOST_TITLE_ROWS))
 
-    def merit(line: int) -> tuple[int, int]:
+    def merit(line: int) -> _Merit:
         """Rank a row by the wanted names in it, and then by its cells that are not empty."""
         row = candidates[line]
-        return len(wanted.intersection(row)), _count_filled(row)
+        return _Merit(n_wanted=len(wanted.intersection(row)), n_filled=_count_filled(row))
 
     if any(wanted.intersection(row) for row in candidates.values()):
         return max(candidates, key=merit)
@@ -80,9 +93,10 @@ def _header_by_layout(name: str, candidates: dict[int, list[str]], data_rows: li
     n_columns = len(used_columns)
     wide_enough = {line: row for line, row in candidates.items() if len(row) >= width - 1}
 
-    # At best it names every column. Next best is all but one, and then any two.
-    for fewest_names in (n_columns, n_columns - 1, 2):
-        line = _first_filled(wide_enough, max(fewest_names, 1))
+    # At best the header names every column. Next best is all but one, and then any two.
+    for n_names in (n_columns, n_columns - 1, _FEWEST_NAMES):
+        n_required = max(n_names, 1)  # A row with no name at all is never the header.
+        line = _first_filled(wide_enough, n_required)
         if line is not None and not _looks_like_data(candidates[line]):
             return line
 

@@ -9,14 +9,14 @@ import pandas as pd
 
 from .errors import CORRECT_OR_NAME_AS_MISSING, refuse_any
 
-# Thousands are set apart by whichever of the point and the comma is not the decimal mark, or by one of these.
+# Thousands are set apart by whichever of the point and the comma is not the decimal mark, or by one of these gaps.
 _GAPS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _THOUSANDS_MARKS = {".": f"[,{_GAPS}]", ",": f"[.{_GAPS}]"}
 # A float keeps this many digits exactly.
 _LONGEST_EXACT = 15
 
 NEARLY_A_NUMBER = rf"[-+(<>$€£ ]*[.,]?\d[\d.,{_GAPS}]*(?:[eE][-+]?\d+)?[-%)$€£ ]*"
-"""Matches numbers, and also the likes of $5, 5%, (5) and <5. A column of those must not quietly become a factor."""
+"""The pattern of a number, or of the likes of $5, 5%, (5) and <5, which must not quietly become a factor's levels."""
 
 
 def _number_pattern(mark: str) -> str:
@@ -28,12 +28,12 @@ def _number_pattern(mark: str) -> str:
     return rf"[-+]?(?:(?:{with_whole_part}|{fraction_alone}){exponent}|[Ii]nf(?:inity)?)"
 
 
-_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
+_PATTERN_BY_MARK = {".": _number_pattern("."), ",": _number_pattern(",")}
 
 
 def possible_decimal_marks(values: pd.Series) -> list[str]:
     """Return the decimal marks under which every value is a number. Both are possible for 12 and for 1,234."""
-    return [mark for mark, pattern in _NUMBER.items() if values.str.fullmatch(pattern).all()]
+    return [mark for mark, pattern in _PATTERN_BY_MARK.items() if values.str.fullmatch(pattern).all()]
 
 
 def read_numbers(values: pd.Series, mark: str | None, *, may_be_labels: bool) -> pd.Series | None:
@@ -46,8 +46,8 @@ def read_numbers(values: pd.Series, mark: str | None, *, may_be_labels: bool) ->
         advice = 'Say if its comma is decimal, with decimal="," or "." or --decimal'
         has_comma = values.str.contains(",")
         refuse_any(values[has_comma], "numbers", advice)
-        mark = "."
-    is_number = values.str.fullmatch(_NUMBER[mark])
+        mark = "."  # No value has a comma, so any point is taken to be decimal.
+    is_number = values.str.fullmatch(_PATTERN_BY_MARK[mark])
     refuse_any(values[~is_number], f"numbers with the decimal mark {mark!r}", "Correct it")
 
     ungrouped = values.str.replace(_THOUSANDS_MARKS[mark], "", regex=True)
@@ -63,11 +63,13 @@ def read_numbers(values: pd.Series, mark: str | None, *, may_be_labels: bool) ->
         has_leading_zero = values.str.match(r"0\d").any()
         if are_too_long or (has_leading_zero and integers.duplicated().any()):
             return None
-    return integers.astype(np.float64 if are_too_long else np.int64)
+    if are_too_long:
+        return integers.astype(np.float64)
+    return integers.astype(np.int64)
 
 
 def refuse_non_numbers(values: pd.Series) -> None:
     """Raise an error about the first value that is no number, under the decimal mark that suits the most values."""
-    matches_by_mark = [values.str.fullmatch(pattern) for pattern in _NUMBER.values()]
+    matches_by_mark = [values.str.fullmatch(pattern) for pattern in _PATTERN_BY_MARK.values()]
     is_number = max(matches_by_mark, key=np.count_nonzero)
     refuse_any(values[~is_number], "numbers", CORRECT_OR_NAME_AS_MISSING)

@@ -9,6 +9,7 @@ import os
 import sys
 import tarfile
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,36 +25,60 @@ _GIGABYTE = 2**30
 SIZE_LIMIT = f"{MOST_BYTES // _GIGABYTE} GB"
 ZIP_SIGNATURE = b"PK\x03\x04"
 
+# A tar archive has this signature, this many bytes from its start.
 _TAR_SIGNATURE = b"ustar"
 _TAR_SIGNATURE_OFFSET = 257
 # Excel and OpenDocument workbooks are zip archives too, with one of these files in them.
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
-# The file in an archive may be packed itself, as R's files are.
+# The file in an archive may be packed itself, as R's files are, so this many layers are undone.
 _PACKING_DEPTH = 2
+# An error lists no more of an archive's files than this, so that it stays short.
 _MOST_NAMES_SHOWN = 5
 
 
-def unpack(source: Source) -> tuple[str, bytes]:
-    """Return the file's name for messages, and its content with any compression and archiving undone."""
-    name, content = _read_bytes(source)
+@dataclass(frozen=True)
+class NamedContent:
+    """The bytes of a file, with a name for it."""
+
+    name: str
+    """The name by which messages refer to the file."""
+    content: bytes
+
+
+def unpack(source: Source) -> NamedContent:
+    """Return the file's content, with any compression and archiving undone."""
+    name = _name_for_messages(source)
+    content = _read_bytes(source)
     _require_within_limit(name, content)
     for _ in range(_PACKING_DEPTH):
         for step in (_decompressed, _out_of_archive):
             with reading_as(name, "a compressed file"):
                 content = step(content)
             _require_within_limit(name, content)
-    return name, content
+    return NamedContent(name, content)
 
 
-def _read_bytes(source: Source) -> tuple[str, bytes]:
-    """Return the file's name for messages, and its bytes as they are stored."""
-    if isinstance(source, str) and source == "-":
-        return "The input", _read_stream(sys.stdin)
+def _is_standard_input(source: Source) -> bool:
+    """Tell whether the source is the text "-"."""
+    return isinstance(source, str) and source == "-"
+
+
+def _name_for_messages(source: Source) -> str:
+    """Return the file's path, or a phrase for a stream, which has none."""
+    if isinstance(source, str | os.PathLike) and not _is_standard_input(source):
+        return str(source)
+    return "The input"
+
+
+def _read_bytes(source: Source) -> bytes:
+    """Return the file's bytes as they are stored."""
+    if _is_standard_input(source):
+        return _read_stream(sys.stdin)
     if isinstance(source, str | os.PathLike):
         with Path(source).expanduser().open("rb") as file:
-            return str(source), _read_stream(file)
+            return _read_stream(file)
     if hasattr(source, "read"):
-        return "The input", _read_stream(source)
+        return _read_stream(source)
     raise TypeError(f"source must be a path, an open file or '-', not {type(source).__name__}.")
 
 
@@ -65,6 +90,7 @@ def _read_stream(stream: IO[Any]) -> bytes:
 
 
 def _require_within_limit(name: str, content: bytes) -> None:
+    """Refuse content of more than `MOST_BYTES`."""
     if len(content) > MOST_BYTES:
         raise ValueError(f"{name} is over {SIZE_LIMIT}. Keep only the columns you need.")
 

@@ -8,6 +8,7 @@ import re
 
 import pandas as pd
 
+from .errors import no_rows_error
 from .grid import RawTable, Rows, tidied
 
 _COMMENTS = re.compile(r"(?:#.*\n|[ \t\r]*\n)*")
@@ -17,7 +18,7 @@ _HEADER_AND_FORMATS = re.compile(rf"^[^#\r\n].*\n{_FORMAT}(?:\t{_FORMAT})+\s*$",
 _LABEL_SUFFIXES = ("_cd", "_no", "_tm")
 # A status such as Ice, Eqp or *** stands in place of a number.
 _STATUS = r"[A-Za-z]{3}|\*+"
-# 1897, 1897-03, 1897-03-00 or 1897-00-00
+# This matches a date that lacks its day or its month, such as 1897, 1897-03, 1897-03-00 or 1897-00-00.
 _INCOMPLETE_DATE = r"\d{4}(?:-\d\d(?:-00)?|-00-\d\d)?"
 
 
@@ -30,7 +31,10 @@ def parse_rdb(name: str, text: str) -> RawTable | None:
     if comments is None or not _HEADER_AND_FORMATS.match(text, comments.end()):
         return None
     rows = _split_rows(text)
-    header, formats, *_ = rows.values()
+    header_line = min(rows)
+    header = rows[header_line]
+    formats_line = min(line for line in rows if line > header_line)
+    formats = rows[formats_line]
     # In a file of several sites, each may repeat those two rows.
     data_rows = {line: row for line, row in rows.items() if row not in (header, formats)}
     table = _as_frame(name, data_rows, header)
@@ -60,12 +64,10 @@ def _split_rows(text: str) -> Rows:
 def _as_frame(name: str, data_rows: Rows, header: list[str]) -> pd.DataFrame:
     """Return the rows as a table of text, indexed by line number. A short row is filled up with empty cells."""
     if not data_rows:
-        raise ValueError(f"{name} has no rows of data.")
-    first_heading, *_ = header
+        raise no_rows_error(name)
     padded_rows = []
     for line, row in data_rows.items():
-        first_cell, *_ = row
-        is_another_header = first_cell == first_heading
+        is_another_header = row[0] == header[0]  # Every site's header starts with the same heading.
         if is_another_header or len(row) > len(header):
             raise ValueError(f"{name}, line {line} has other columns than the first table. Save each site on its own.")
         n_absent = len(header) - len(row)

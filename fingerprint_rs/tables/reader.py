@@ -15,22 +15,26 @@ from .cells import Conventions, holds_dates, typed_columns, usual_decimal_mark
 from .decoding import decode
 from .delimited import read_delimited
 from .formats import read_typed
-from .grid import RawTable, as_table
+from .grid import NO_HEADING, RawTable, as_table
 from .knmi import parse_knmi
 from .packing import Source, unpack
 from .rdb import parse_rdb
 from .totals import without_labelled_total, without_summed_total
 from .workbooks import is_workbook, read_sheet
 
+# A column that has no heading comes first in a raw table, and the named ones follow it.
+_UNNAMED_COLUMN = 0
+_NAMED_COLUMNS = slice(1, None)
+
 
 @dataclass(frozen=True)
 class Contents:
-    """What was read from a file."""
+    """The table that was read from a file, and the names of its rows."""
 
     table: pd.DataFrame
     """The typed columns. Rows are indexed by their line in the file, so that a later message can point to one."""
     row_names: pd.Index | None
-    """The labels in an unnamed first column. It is None if there is none, or if it only numbers the rows."""
+    """The labels in an unnamed first column. They are None if there is no such column, or it only numbers rows."""
 
 
 @dataclass(frozen=True)
@@ -64,15 +68,18 @@ class Reader:
         """
         if self.decimal is not None:
             choice("decimal", self.decimal, (".", ","))
-        name, content = unpack(source)
+        file = unpack(source)
         wanted = [] if columns is None else list(columns)
-        raw = self._raw_table(name, content, set(wanted))
+        raw = self._raw_table(file.name, file.content, set(wanted))
 
         required = [*wanted, *self.text]
         raw = _in_wanted_case(raw, set(required))
         table = without_labelled_total(raw.cells)
-        table, row_names = _split_off_row_names(table)
-        _require_columns(name, table, required)
+        row_names = None
+        if _starts_with_unnamed_column(table):
+            row_names = _row_names(table.iloc[:, _UNNAMED_COLUMN])
+            table = table.iloc[:, _NAMED_COLUMNS]
+        _require_columns(file.name, table, required)
 
         # Columns that are not wanted show the decimal mark too, so it is found before they are dropped.
         conventions = self._conventions(table, raw.declared)
@@ -83,7 +90,7 @@ class Reader:
             distinct_wanted = list(dict.fromkeys(wanted))
             table = table[distinct_wanted]
         if raw.has_guessed_encoding:
-            _warn_of_guessed_encoding(name, table)
+            _warn_of_guessed_encoding(file.name, table)
 
         table = typed_columns(table, conventions, text=self.text, declared=raw.declared, variables=variables)
         table = without_summed_total(table)
@@ -94,21 +101,21 @@ class Reader:
     def _raw_table(self, name: str, content: bytes, wanted: set[str]) -> RawTable:
         """Return the file's cells, in whichever format it is. The `wanted` names help to find a sheet and a header."""
         skip = None if self.skip is None else whole_number("skip", self.skip, 0)
-        typed = read_typed(name, content, self.value_labels)
+        typed = read_typed(name, content, value_labels=self.value_labels)
         if typed is not None:
             return RawTable(typed, declared=set(typed.columns))
         if is_workbook(content):
             rows = read_sheet(name, content, self.sheet, wanted)
             return as_table(name, rows, wanted, skip)
 
-        text, is_guess = decode(name, content, self.encoding)
-        weather = parse_knmi(text)
+        decoded = decode(name, content, self.encoding)
+        weather = parse_knmi(decoded.text)
         if weather is not None:
             return RawTable(weather, declared=set())
-        raw = parse_rdb(name, text)
+        raw = parse_rdb(name, decoded.text)
         if raw is None:
-            raw = read_delimited(name, text, wanted, self.delimiter, skip)
-        return replace(raw, has_guessed_encoding=is_guess)
+            raw = read_delimited(name, decoded.text, wanted, self.delimiter, skip)
+        return replace(raw, has_guessed_encoding=decoded.is_guess)
 
     def _conventions(self, table: pd.DataFrame, declared: set[str]) -> Conventions:
         """Return how values are spelt, from the options and from the columns that have no declared type."""
@@ -136,19 +143,17 @@ def _in_wanted_case(raw: RawTable, wanted: set[str]) -> RawTable:
     return replace(raw, cells=raw.cells.rename(columns=new_names), declared=declared)
 
 
-def _split_off_row_names(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index | None]:
-    """Return the table without an unnamed first column, and that column's labels unless they only number the rows."""
-    if len(table.columns) < 2:
-        return table, None
-    first_heading = table.columns[0]
-    if first_heading != "":
-        return table, None
-    first_column = table.iloc[:, 0]
-    other_columns = table.iloc[:, 1:]
-    only_numbers_rows = first_column.astype(str).str.fullmatch(r"\d+").all()
+def _starts_with_unnamed_column(table: pd.DataFrame) -> bool:
+    """Tell whether the table has several columns, of which the first has no heading."""
+    return len(table.columns) > 1 and table.columns[_UNNAMED_COLUMN] == NO_HEADING
+
+
+def _row_names(unnamed_column: pd.Series) -> pd.Index | None:
+    """Return the column's labels as names for the rows, or None if they only number the rows."""
+    only_numbers_rows = unnamed_column.astype(str).str.fullmatch(r"\d+").all()
     if only_numbers_rows:
-        return other_columns, None
-    return other_columns, pd.Index(first_column).rename(None)
+        return None
+    return pd.Index(unnamed_column).rename(None)
 
 
 def _require_columns(name: str, table: pd.DataFrame, required: list[str]) -> None:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..core import warn
 
+# A row of totals may have one of these labels, in any letter case.
 _LABELS = {"total", "totals", "grand total", "sum"}
 # A row is taken for a total only below at least this many others.
 _FEWEST_TERMS = 4
@@ -12,7 +13,7 @@ _FEWEST_TERMS = 4
 _SUM_TOLERANCE = 1e-3
 # A whole number below this may equal the sum of the others by chance.
 _SMALL_COUNT = 100
-# A total is more than so many times its largest term. An ordinary row may equal one large term and some small ones.
+# A total is more than this many times its largest term. An ordinary row may equal one large term and some small ones.
 _LEAST_TOTAL_OVER_TERM = 2
 
 _LAST_ROW = -1
@@ -22,14 +23,17 @@ _ROWS_ABOVE = slice(None, _LAST_ROW)
 def without_labelled_total(table: pd.DataFrame) -> pd.DataFrame:
     """Drop the last row if it alone has a label such as "Total" in some column.
 
-    It is given all of the file's columns, since the label may be in one that is not wanted.
+    The table must have all of the file's columns, since the label may be in one that is not wanted.
     """
     if len(table) <= _FEWEST_TERMS:
         return table
     for heading, cells in table.items():
         last = cells.iloc[_LAST_ROW]
         is_label = isinstance(last, str) and last.casefold().rstrip(":") in _LABELS
-        if is_label and (cells == last).sum() == 1:
+        if not is_label:
+            continue
+        n_with_label = (cells == last).sum()
+        if n_with_label == 1:
             return _without_last_row(table, heading)
     return table
 
@@ -45,7 +49,7 @@ def without_summed_total(table: pd.DataFrame) -> pd.DataFrame:
     is_filled_above = table.iloc[_ROWS_ABOVE].notna().all()
     has_lone_blank = (is_blank_in_last_row & is_filled_above).any()
     for heading, cells in table.items():
-        holds_numbers = cells.dtype.kind in "iuf"  # These are NumPy's letters for integers, unsigned ones and floats.
+        holds_numbers = pd.api.types.is_integer_dtype(cells) or pd.api.types.is_float_dtype(cells)
         if not holds_numbers:
             continue
         numbers = cells.astype(np.float64)
@@ -58,8 +62,10 @@ def without_summed_total(table: pd.DataFrame) -> pd.DataFrame:
 
 def _is_total(number: float, terms: pd.Series) -> bool:
     """Tell whether a number is the sum of the terms, and far larger in size than any one of them."""
+    if np.isnan(number) or terms.isna().all():
+        return False
     is_far_beyond = abs(number) > _LEAST_TOTAL_OVER_TERM * terms.abs().max()
-    if not is_far_beyond:  # Nor is it if the number is missing, or all the terms are.
+    if not is_far_beyond:
         return False
     relative_error = abs(terms.sum() / number - 1)
     return bool(relative_error < _SUM_TOLERANCE)

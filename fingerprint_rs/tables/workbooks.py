@@ -12,7 +12,7 @@ import zipfile
 from importlib import import_module
 
 from ..core import choice
-from .errors import reading_as
+from .errors import no_rows_error, reading_as
 from .grid import EXPONENT, Rows, Text, tidied
 from .header import MOST_TITLE_ROWS
 from .packing import MOST_BYTES, SIZE_LIMIT, ZIP_SIGNATURE
@@ -22,7 +22,7 @@ Sheet = list[list[object]]
 
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 # In a sheet's XML, a cell with an error is <c t="e">. The groups are what comes before and after the letter e.
-_ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=["'])e(["'])""")
+_ERROR_CELL = re.compile(rb"""(?P<before><(?:\w+:)?c\s[^>]*?\bt=["'])e(?P<after>["'])""")
 # Below this size, a float holds every whole number exactly.
 _EXACT_INTEGER_LIMIT = 1e15
 
@@ -57,12 +57,12 @@ def _read_sheets(content: bytes) -> dict[str, Sheet]:
 
 def _only_sheet_with_data(name: str, sheets: dict[str, Sheet], wanted: set[str]) -> str:
     """Return the name of the sheet to read. Refuse to choose among several that would do."""
+    # A sheet with data has a header and at least one more row.
     with_data = [sheet_name for sheet_name, sheet in sheets.items() if len(sheet) > 1]
     if not with_data:
-        first_sheet_name = next(iter(sheets))
-        return first_sheet_name  # Reading it will give the error for a table with no rows.
+        raise no_rows_error(name)
     with_wanted = [sheet_name for sheet_name in with_data if _has_columns(sheets[sheet_name], wanted)]
-    candidates = with_wanted if with_wanted else with_data
+    candidates = with_data if len(with_wanted) == 0 else with_wanted
     if len(candidates) > 1:
         listed = ", ".join(candidates)
         raise ValueError(f"{name} has several sheets with data: {listed}. Choose with sheet= or --sheet.")
@@ -86,13 +86,14 @@ def _with_errors_as_text(content: bytes) -> bytes:
     new_content = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as book, zipfile.ZipFile(new_content, "w") as new_book:
         if sum(member.file_size for member in book.infolist()) > MOST_BYTES:
-            raise ValueError(f"it is over {SIZE_LIMIT} once it is unpacked")
-        for path in dict.fromkeys(book.namelist()):  # An archive may list a path twice.
+            raise ValueError(f"it is over {SIZE_LIMIT} once it is unpacked. Keep only the columns you need.")
+        distinct_paths = dict.fromkeys(book.namelist())  # An archive may list a path twice.
+        for path in distinct_paths:
             xml = book.read(path)
-            # The plain search is quicker than the regular expression, and most sheets have no errors.
             is_sheet = "worksheets/" in path
+            # The plain search is quicker than the regular expression, and most sheets have no errors.
             if is_sheet and (b't="e"' in xml or b"t='e'" in xml):
-                xml = _ERROR_CELL.sub(rb"\1str\2", xml)
+                xml = _ERROR_CELL.sub(rb"\g<before>str\g<after>", xml)
             new_book.writestr(path, xml)
     return new_content.getvalue()
 
