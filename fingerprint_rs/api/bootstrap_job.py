@@ -20,7 +20,7 @@ from ..engine.journal import SEARCH_ERROR, Journal
 from ..engine.methods import Refit
 from ..engine.proof import reproduced
 from ..engine.protocol import Problem
-from ..inference.report import Report
+from ..inference.report import Heading, Report
 from ..inference.statistics import Statistics
 from ..models.base import Model
 from ..models.capabilities import refusing
@@ -182,7 +182,7 @@ class BootstrapJob:
         """Tell whether the resamples are drawn from the seed, and so are neither the user's nor an exhaustive list."""
         return self.user_resamples is None and plan.probabilities is None
 
-    def _heading(self, plan: Plan, settings: Settings) -> list[str]:
+    def _heading(self, plan: Plan, settings: Settings) -> Heading:
         """Return the summary's three lines on the model, the data and the resamples."""
         resamples = (
             f"{self.scheme.name.capitalize()} bootstrap, {plan.draws.n_resamples:,} resamples, "
@@ -192,7 +192,7 @@ class BootstrapJob:
             resamples += f", from given {self.user_resamples.argument}"
         elif self._is_random(plan):
             resamples += f", seed {settings.seed}"
-        return [self.model.title, self.model.sample.describe(), resamples]
+        return Heading(on_model=[self.model.title, self.model.sample.describe()], on_resamples=resamples)
 
     def _rescue(self, journal: Journal) -> Path:
         """Return the path of a checkpoint with the journal's work: the run's own, or else a new temporary one."""

@@ -21,7 +21,7 @@ _FAILED_LEGEND = "failed: how far the replicates that failed could move the endp
 def brief(report: Report, request: Request) -> Summary:
     """Lay out the estimates, intervals and p-values, for a reader who need not know how a bootstrap works."""
     cells = format_cells(report.table(request), fewest=_BRIEF_DIGITS)
-    return _laid_out(report.lines_on_model, cells[_BRIEF_COLUMNS], report.footnotes(request))
+    return _laid_out(report.heading.on_model, cells[_BRIEF_COLUMNS], report.footnotes(request))
 
 
 def in_full(report: Report, request: Request) -> Summary:

@@ -31,7 +31,7 @@ from ..engine.outcomes import status_as_text, status_from_text
 from ..inference.endpoints import Endpoints
 from ..inference.intervals import SCALES, Request
 from ..inference.replicates import State
-from ..inference.report import Report
+from ..inference.report import Heading, Report
 from ..inference.saved_replicates import SavedReplicates, SavedStatistics
 from .result_formats import Contents, from_format_1
 from .saved_extras import extras_as_arrays, extras_from_arrays
@@ -95,7 +95,7 @@ def _header(report: Report, state: State, statuses: list[str]) -> dict[str, Any]
         "level": report.level,
         "interval": report.interval,
         "seed": report.seed,
-        "heading": report.heading,
+        "heading": report.heading.lines,
         "requests": [asdict(request) for request in report.intervals],
         "tested": [asdict(request) for request in report.tests],
         "param_names": report.replicates.param_names,
@@ -155,9 +155,10 @@ def _unpacked(contents: Contents) -> Report:
         level=header["level"],
         interval=header["interval"],
         seed=header["seed"],
-        heading=header["heading"],
+        heading=Heading.from_lines(header["heading"]),
         intervals=intervals,
         tests=tests,
+        was_loaded=True,
     )
 
 

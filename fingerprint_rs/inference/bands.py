@@ -25,17 +25,18 @@ from .statistics import CurveStatistics, Statistics
 _COVARIATE_RENAMES = {name: f"{name}_covariate" for name in ("estimate", "lower", "upper")}
 """New names for any of a curve's covariates that are called as a band's own columns are."""
 
-# The symmetric band.
+# These constants verify the symmetric band.
 _VERIFIED_MULTIPLES = (-4, 4)
-"""A goal is made of endpoints, so its standard deviations are verified as the mean plus these multiples of them. They
-are about the widest that a band gets."""
+"""A goal is made of endpoints, so a curve's standard deviations are verified as its mean plus these multiples of them.
+The multiples are about the widest that a band gets."""
 _WIDTH_UNIT = 0.5
-"""Its half-width, in standard deviations, is verified to the run's tolerance times this."""
+"""The band's half-width, in standard deviations, is verified to the run's tolerance times this factor."""
 
-# The normal curves that give any other simultaneous band its pointwise level.
+# Any other simultaneous band gets its pointwise level from simulated normal curves.
 _N_NORMAL_CURVES = 20_000
+"""The number of normal curves that are simulated."""
 _KEY = np.uint64(2)
-"""It selects their random numbers. They only do an integral, so they are the same for every seed."""
+"""The key of the normal curves' random numbers. The curves only do an integral, so they are the same for every seed."""
 _TRIMMED = 0.01
 """The share of the replicates, on each side, whose size has no say in how the points go together."""
 
@@ -78,7 +79,9 @@ def _checked_statistics(replicates: Replicates, curve: Callable[[pd.DataFrame], 
     biased_names = estimate.index[replicates.biased()[:n_params]]
     is_point_biased = statistics.depending_on(biased_names, held.estimate)[n_params:]
     if is_point_biased.any():
-        raise ValueError(f"This curve depends on {', '.join(biased_names)}, which this scheme biases.")
+        raise ValueError(
+            f"This curve depends on {', '.join(biased_names)}, which this scheme biases. Use another scheme."
+        )
 
     # A model holds large numbers for infinite coefficients, which tell what they cancel to. A file has only infinities.
     has_only_infinities = held.components.limits is None
@@ -103,10 +106,14 @@ def _symmetric_band(replicates: Replicates, curve: CurveStatistics, level: float
     (estimate,) = curve.values(held_params[None])
     replicates.verify(Goal(curve.values, multiples=_VERIFIED_MULTIPLES))
     spread = standard_deviations(curve.values(replicates.state.params), replicates.weights)
-    divisor = np.where(spread > 0, spread, np.inf)  # A point that does not vary has no say.
+    varies = spread > 0
 
     def largest_distances(params: Array) -> Array:
-        distances = np.abs(curve.values(params) - estimate) / divisor
+        """Give one column, with each row's largest distance from the estimate in standard deviations."""
+        deviations = np.abs(curve.values(params) - estimate)
+        # A point that does not vary is at a distance of 0, so long as it has a finite value.
+        distances = np.where(np.isfinite(deviations), 0.0, np.nan)
+        distances[:, varies] = deviations[:, varies] / spread[varies]
         return np.asarray(np.max(distances, axis=1, keepdims=True))
 
     replicates.verify(Goal(largest_distances, probabilities=(level,), unit=np.array([_WIDTH_UNIT])))
@@ -144,7 +151,7 @@ def _trimmed_deviations(values: Array) -> Array:
     finite_values = np.where(np.isfinite(values), values, np.nan)
     low, high = quantiles(finite_values, (_TRIMMED, 1 - _TRIMMED))
     trimmed = np.clip(values, low, high)
-    medians = quantiles(trimmed, (0.5,))
+    (medians,) = quantiles(trimmed, (0.5,))
     deviations = np.nan_to_num(trimmed - medians)
     varies = np.ptp(deviations, axis=0) > 0
     deviations = deviations[:, varies]
@@ -157,7 +164,8 @@ def _correlation_root(deviations: Array) -> Array:
     unit_columns = deviations / np.linalg.norm(deviations, axis=0)
     _, singular_values, axes = np.linalg.svd(unit_columns, full_matrices=False)
     # An axis's sign is arbitrary. With it fixed, nearly the same replicates give nearly the same curves.
-    first_entries = axes[:, :1]
-    axes *= np.sign(first_entries)
+    first_point = 0
+    signs = np.sign(axes[:, first_point])
+    axes *= signs[:, None]
     root = singular_values[:, None] * axes
     return root[singular_values > tol.NEGLIGIBLE]

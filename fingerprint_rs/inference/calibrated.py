@@ -4,10 +4,10 @@ Each end is the outermost of the estimate and of the ends from up to two *source
 
 - `Solved` is a quantile of the *solutions*, which are the parameters from which simulations give our estimate.
 - `Corrected` is a quantile of the replicates, at a level that allows for their skewness and their *median bias*, the
-  share of them below the estimate. It is interpolated between the quantiles at two fixed levels, its *knots*.
+  share of them below the estimate.
 
 Both may be partly predicted. To *verify* an end is to refit what could move it, and its *prediction error* is how far
-it may still be off. A *gain* is the factor by which an error in something else carries over to an end.
+it may still be off.
 
 A *nominal score* is the standard normal quantile of the level that is asked of an end. Ends, and whatever goes with
 them, are arrays of (lower, upper) x statistics. `OUTWARDS` is -1 for the lower end and 1 for the upper. A `scale` says
@@ -21,12 +21,11 @@ from ..engine.columns import Ordered
 from .calibrated_ends import OUTWARDS, Corrected, EndSource, Solved, outermost, scores_of
 from .calibration import LARGEST_NOMINAL_SCORE
 from .endpoints import Endpoints
-from .median_bias import verify_bias
 from .reach import USUAL_SCORE
 from .replicates import Replicates
 
 _N_HALVINGS = 24
-"""The steps of the bisection that finds a p-value's score. They leave it within 5e-7."""
+"""The number of steps of the bisection that finds a p-value's score. They leave it within 5e-7."""
 
 
 def end_sources(replicates: Replicates, scale: str) -> list[EndSource]:
@@ -49,8 +48,8 @@ def verified_endpoints(replicates: Replicates, scale: str, tails: tuple[float, f
     """
     estimate = replicates.estimate(scale)
     nominal = scores_of(tails, len(estimate))
-    errors_by_source = [_verify(replicates, scale, source, nominal) for source in end_sources(replicates, scale)]
-    sources = end_sources(replicates, scale)  # These have the new refits.
+    errors_by_source = [source.verify(replicates, scale, nominal) for source in end_sources(replicates, scale)]
+    sources = end_sources(replicates, scale)  # The sources are made again, to take in the new refits.
     ends = outermost(estimate, sources, nominal)
     monte_carlo_errors = np.zeros_like(ends)
     prediction_errors = np.zeros_like(ends)
@@ -59,26 +58,6 @@ def verified_endpoints(replicates: Replicates, scale: str, tails: tuple[float, f
         monte_carlo_errors = np.where(is_chosen, source.monte_carlo_errors(nominal), monte_carlo_errors)
         prediction_errors = np.where(is_chosen, source_errors, prediction_errors)
     return Endpoints(ends, monte_carlo_errors, prediction_errors)
-
-
-def _verify(replicates: Replicates, scale: str, source: EndSource, nominal: Array) -> Array:
-    """Refit what a source's ends need, and give their prediction errors. The source is then out of date."""
-    if isinstance(source, Solved):
-        return replicates.verify_solutions(scale, source.probabilities(nominal))
-    return _verify_corrected(replicates, scale, source, nominal)
-
-
-def _verify_corrected(replicates: Replicates, scale: str, source: Corrected, nominal: Array) -> Array:
-    """Verify the median bias and then the quantiles at the knots, and give the larger error that each end inherits."""
-    errors_from_bias = np.zeros_like(nominal)
-    if replicates.can_improve:
-        # The median bias comes first, since it decides which quantiles are needed.
-        errors_from_bias = verify_bias(replicates, scale, source.bias_gains(nominal))
-        source = Corrected.of(replicates.values(scale), source.estimate, source.bounds, source.correction)
-    goal = replicates.goal(scale, probabilities=source.probabilities(nominal))
-    errors_at_knot_below, errors_at_knot_above = np.split(replicates.verify(goal), 2)
-    errors_from_quantiles = source.quantile_gains(nominal) * np.maximum(errors_at_knot_below, errors_at_knot_above)
-    return np.asarray(np.maximum(errors_from_bias, errors_from_quantiles))
 
 
 def tail_areas(replicates: Replicates, scale: str, null: Array) -> Array:
@@ -110,10 +89,11 @@ def _verify_at_null(replicates: Replicates, scale: str, null: Array) -> None:
     outermost_score = -ndtri(1 / (n_resamples + 1))
     for source in end_sources(replicates, scale):
         scores = _scores_at_null(source, null)
-        # A null that is beyond every draw needs no refit. The usual interval's ends take its place, having had theirs.
+        # A null that is beyond every draw needs no refit, but a goal must have a score for every statistic. Such a
+        # statistic gets the scores of a 95% interval, whose ends are usually verified already.
         is_among_draws = np.abs(scores) < outermost_score
         scores = np.where(is_among_draws, scores, OUTWARDS * USUAL_SCORE)
-        _verify(replicates, scale, source, scores)
+        source.verify(replicates, scale, scores)
 
 
 def _scores_at_null(source: EndSource, null: Array) -> Array:

@@ -9,34 +9,36 @@ A *score* is the standard normal quantile of a level. An end's *nominal* score i
 -1.96 and 1.96 for a 95% interval. Ends and their scores are arrays of (lower, upper) x statistics. A *plain
 percentile* is the replicates' quantile at a nominal score. A score that is too far out for the replicates to show is
 *stretched*: the last quantile that they do show is taken, and its distance from the estimate is scaled up.
+
+Solutions and replicates may be predicted. To *verify* an end is to refit what could move it, and its *prediction error*
+is how far it may still be off. A *gain* is the factor by which an error in something else carries over to an end.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core import Array, Mask
 from ..engine.columns import Ordered
-from .calibration import LAST_SCORE, Correction, looked_up
-from .median_bias import median_bias
+from .calibration import BIAS_GAIN, LAST_SCORE, Correction, looked_up
+from .median_bias import median_bias, verify_bias
 from .monte_carlo import level_variances, quantile_errors
 from .reach import REACH_SCORES, SLACK
+from .replicates import Replicates
 
 OUTWARDS = np.array([[-1.0], [1.0]])
 """The direction in which each end lies from the estimate. Times an end less the estimate, it gives a distance."""
-BIAS_GAIN = 2.0
-"""As in BCa, an end's score shifts by this many times the score of the share of replicates below the estimate."""
 
 _KNOT_SPACING = 0.125
 """The replicates' quantiles are joined by straight lines between scores so far apart, which are the *knots*. A small
 error in a corrected level then moves its end smoothly, and not across whatever gap lies between two replicates."""
 _GREAT_BIAS = 1.0
-"""A median bias in standard errors. Twice this takes the level of one end beyond what the replicates can show."""
+"""The median bias, in standard errors, beyond which one end's level is further out than the replicates can show."""
 _ENOUGH_BEYOND = 3
-"""Where so many replicates lie beyond a score, its quantile is taken even past `LAST_SCORE`."""
+"""The number of replicates that must lie beyond a score, for its quantile to be taken even past `LAST_SCORE`."""
 _LEAST_TAIL = 1e-4
-"""The Monte Carlo error of a more extreme level is taken at this one."""
+"""The smallest tail at which a Monte Carlo error is measured. A smaller tail gets this one's error."""
 
 
 def scores_of(tails: tuple[float, float], n_statistics: int) -> Array:
@@ -62,7 +64,7 @@ class Solved:
     """The ends that are quantiles of the solutions."""
 
     solutions: Ordered
-    """Resamples x statistics."""
+    """The sorted solutions, as resamples x statistics."""
 
     def probabilities(self, nominal: Array) -> Array:
         """Give the probabilities of the quantiles that are the ends at these nominal scores."""
@@ -77,16 +79,24 @@ class Solved:
         probabilities = self.probabilities(nominal).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
         return quantile_errors(self.solutions.values, probabilities)
 
+    def verify(self, replicates: Replicates, scale: str, nominal: Array) -> Array:
+        """Refit what the ends need, and give their prediction errors. This source is then out of date."""
+        return replicates.verify_solutions(scale, self.probabilities(nominal))
+
+    def with_replicates(self, ordered: Ordered) -> "Solved":
+        """Give the same source, since the solutions do not depend on the replicates."""
+        return self
+
 
 @dataclass(frozen=True)
 class Corrected:
     """The ends that are quantiles of the replicates, at corrected levels and within the model's reach."""
 
-    replicates: Ordered
-    """Resamples x statistics."""
+    ordered: Ordered
+    """The sorted replicates, as resamples x statistics."""
     estimate: Array
     bounds: Array
-    """(lower, upper) x statistics."""
+    """The statistics' bounds, as (lower, upper) x statistics."""
     correction: Correction
     share_below: Array
     """The share of each statistic's replicates that are below its estimate, which measures its median bias."""
@@ -94,13 +104,17 @@ class Corrected:
     @classmethod
     def of(cls, values: Array, estimate: Array, bounds: Array, correction: Correction) -> "Corrected":
         """Sort the replicates' `values`, and measure their median bias."""
-        replicates = Ordered(values)
-        bias = median_bias(replicates, estimate)
-        return cls(replicates, estimate, bounds, correction, bias.share_below)
+        ordered = Ordered(values)
+        bias = median_bias(ordered, estimate)
+        return cls(ordered, estimate, bounds, correction, bias.share_below)
+
+    def with_replicates(self, ordered: Ordered) -> "Corrected":
+        """Give the source that takes its quantiles from other replicates, and keeps this one's median bias."""
+        return replace(self, ordered=ordered)
 
     @property
     def is_on_bound(self) -> Mask:
-        """Which estimates are on a bound. Leaving units out hardly moves those, so their jackknife tells nothing."""
+        """Whether each estimate is on a bound. Leaving units out hardly moves it then, so a jackknife is no use."""
         return np.asarray((self.estimate == self.bounds).any(axis=0))
 
     def ends(self, nominal: Array) -> Array:
@@ -130,19 +144,35 @@ class Corrected:
         """
         from scipy.special import ndtr
 
-        counts = self.replicates.counts
+        counts = self.ordered.counts
         scores = self._corrected_scores(nominal)
         stretches = self._stretches(scores)
         shown_scores = scores / stretches
         variances = level_variances(ndtr(shown_scores), self.share_below, BIAS_GAIN)
         probabilities = by_rank(shown_scores, counts)
-        errors = stretches * quantile_errors(self.replicates.values, probabilities, variances)
+        errors = stretches * quantile_errors(self.ordered.values, probabilities, variances)
 
         ends = self.ends(nominal)
         rough_errors = np.abs(ends - self.estimate) / np.sqrt(np.maximum(counts, 1))
         is_quantile = ends == self._quantiles(scores)
         keeps_its_error = is_quantile & (np.isfinite(errors) | np.isinf(ends))
         return np.where(keeps_its_error, errors, rough_errors)
+
+    def verify(self, replicates: Replicates, scale: str, nominal: Array) -> Array:
+        """Refit what the ends need, and give their prediction errors. This source is then out of date.
+
+        An end has the larger of the errors that it inherits from the median bias and from the quantiles at its knots.
+        """
+        source = self
+        errors_from_bias = np.zeros_like(nominal)
+        if replicates.can_improve:
+            # The median bias comes first, since it decides which quantiles are needed.
+            errors_from_bias = verify_bias(replicates, scale, self.bias_gains(nominal))
+            source = Corrected.of(replicates.values(scale), self.estimate, self.bounds, self.correction)
+        goal = replicates.goal(scale, probabilities=source.probabilities(nominal))
+        errors_at_knot_below, errors_at_knot_above = np.split(replicates.verify(goal), 2)
+        errors_from_quantiles = source.quantile_gains(nominal) * np.maximum(errors_at_knot_below, errors_at_knot_above)
+        return np.asarray(np.maximum(errors_from_bias, errors_from_quantiles))
 
     def probabilities(self, nominal: Array) -> Array:
         """Give the probabilities of the quantiles that the ends are made from, which are those that must be verified.
@@ -182,10 +212,10 @@ class Corrected:
         stretched in proportion.
         """
         stretches = self._stretches(scores)
-        at_knots = self.replicates.quantiles(self._knot_probabilities(scores))
+        at_knots = self.ordered.quantiles(self._knot_probabilities(scores))
         below, above = np.split(at_knots, 2)
         in_knots = scores / stretches / _KNOT_SPACING
-        fractions = in_knots % 1  # How far each score is from the knot below to the knot above.
+        fractions = in_knots - np.floor(in_knots)  # Each score is so far from the knot below to the knot above.
         between = below + fractions * (above - below)
         quantiles = np.where(np.isinf(below) | (below == above), below, between)
 
@@ -202,7 +232,7 @@ class Corrected:
         """Give each score's size over that of the last one that the replicates can show, or 1 if it is within that."""
         from scipy.special import ndtri
 
-        thinnest_tail = _ENOUGH_BEYOND / (self.replicates.counts + 1)
+        thinnest_tail = _ENOUGH_BEYOND / (self.ordered.counts + 1)
         last_score = np.fmax(-ndtri(thinnest_tail), LAST_SCORE)
         return np.asarray(np.maximum(np.abs(scores) / last_score, 1))
 
@@ -210,7 +240,7 @@ class Corrected:
         """Give the probabilities of the knot below each score, and in as many further rows those of the knot above."""
         in_knots = scores / self._stretches(scores) / _KNOT_SPACING
         knot_scores = _KNOT_SPACING * np.vstack([np.floor(in_knots), np.ceil(in_knots)])
-        return by_rank(knot_scores, self.replicates.counts)
+        return by_rank(knot_scores, self.ordered.counts)
 
     def _are_mirrored(self) -> Mask:
         """Tell which ends a great bias takes beyond the replicates.
@@ -260,5 +290,5 @@ def outermost(estimate: Array, sources: Sequence[EndSource], nominal: Array) -> 
     # With the lower ends negated, further out is always greater.
     ends_by_source = [OUTWARDS * source.ends(nominal) for source in sources]
     outward_ends = np.fmax.reduce(ends_by_source)  # This passes over a source whose end is NaN.
-    outward_estimate = np.where(np.isinf(estimate), -np.inf, OUTWARDS * estimate)
-    return np.asarray(OUTWARDS * np.maximum(outward_ends, outward_estimate))
+    holding_estimate = np.maximum(outward_ends, OUTWARDS * estimate)
+    return np.asarray(OUTWARDS * np.where(np.isinf(estimate), outward_ends, holding_estimate))

@@ -23,24 +23,29 @@ from ..schemes.streams import multinomial_counts, picks_within_groups, tally, un
 from .leaving_out import influence_values
 from .reach import Reach
 
+BIAS_GAIN = 2.0
+"""As in BCa, an end's score shifts by this many times the score of the share of replicates below the estimate."""
 LARGEST_NOMINAL_SCORE = 4.0
+"""The largest nominal score that is calibrated. Its tail is 3e-5, which is less than a bootstrap usually shows."""
 _NOMINAL_SCORES = np.linspace(-LARGEST_NOMINAL_SCORE, LARGEST_NOMINAL_SCORE, 81)
 """The nominal scores, 0.1 apart, whose calibrated scores are tabulated."""
 LAST_SCORE = 3.0
-"""Too few resamples lie beyond this to give a quantile, and a bootstrap-t can reach beyond them all. So a larger score
-stands for a distance from the estimate that is larger in proportion."""
+"""The largest score beyond which enough resamples lie to give a quantile. A bootstrap-t can reach beyond them all, so a
+larger score stands for a distance from the estimate that is larger in proportion."""
 _LARGEST_SCORE = 8.0
-"""A score that stands for such a distance is cut off here."""
+"""The cap on a score that stands for a distance. It is 8/3 of the distance of the quantile at `LAST_SCORE`."""
 
 _KEY = np.uint64(1)
-"""It selects the *draws*, which are resamples of the influence values. They only do an integral, so they are the same
-for every seed."""
+"""The random key of the *draws*, which are resamples of the influence values. They only do an integral, so they are the
+same for every seed."""
 _N_DRAWS = 10_000
-# With many groups the two distributions that are compared are alike, and most of their noise cancels.
+"""The number of draws, unless the groups are many."""
 _MANY_GROUPS = 50
+"""With more groups than this, the two distributions that are compared are alike, and most of their noise cancels."""
 _N_DRAWS_OF_MANY_GROUPS = 4_000
+"""The smaller number of draws that is enough for many groups."""
 _CELLS_FOR_A_GROUP = 8
-"""A block of draws is sized as if each draw held so many numbers for each group."""
+"""The room, in numbers for each group, that a block allows for one draw's picks, counts and other working arrays."""
 _TIE_DECIMALS = 12
 """Sums of influence values that agree to so many decimals are tied."""
 
@@ -50,7 +55,7 @@ class Levels:
     """The levels at which to take some statistics' quantiles, as their jackknife tells."""
 
     left_out: Array
-    """Groups x statistics: the statistics of the data without each group."""
+    """The statistics of the data without each group, as groups x statistics."""
     strata: Indices
     """Each group's stratum."""
 
@@ -118,7 +123,7 @@ def _calibrated_scores(influences: Array, strata: Indices) -> Array:
     original_sums = np.zeros(influences.shape[1])
     scores = _percentile_scores(resampled.sums, np.vstack([t_ends, original_sums]))
     end_scores, bias_scores = np.split(scores, [len(t_ends)])
-    return np.asarray(end_scores - 2 * bias_scores)
+    return np.asarray(end_scores - BIAS_GAIN * bias_scores)
 
 
 def _percentile_scores(sums: Array, points: Array) -> Array:
@@ -129,7 +134,7 @@ def _percentile_scores(sums: Array, points: Array) -> Array:
     from scipy.special import ndtr, ndtri
 
     n_draws = len(sums)
-    sorted_sums = np.sort(sums.round(_TIE_DECIMALS).T, axis=1)  # Statistics x draws.
+    sorted_sums = np.sort(sums.round(_TIE_DECIMALS).T, axis=1)  # This has a row for each statistic.
     rounded_points = points.round(_TIE_DECIMALS)
     ranks = np.empty_like(points)
     for column, column_sums in enumerate(sorted_sums):

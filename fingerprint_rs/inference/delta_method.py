@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..core import Array, Transform, tolerances as tol
-from ..optimise import differences
 
 
 def difference_steps(estimate: Array, spreads: Array) -> Array:
@@ -27,15 +26,14 @@ def delta_method(statistics: Transform, params: Array, covariances: Array, steps
         return statistics(moved.reshape(-1, n_params))
 
     with np.errstate(invalid="ignore"):
-        # `differences.first` takes a central difference along each direction. The one direction here is a matrix, with
-        # a row for each parameter's move, so that `statistics` is called only twice. Its step is the whole of that.
-        moves = np.diag(steps)
-        whole_step = 1
-        changes = differences.first(statistics_after, [moves], whole_step)
+        moves = np.diag(steps)  # Each row moves one parameter.
+        ahead = statistics_after(moves)
+        behind = statistics_after(-moves)
+        changes = np.ascontiguousarray((ahead - behind) / 2)
         gradients = np.nan_to_num(changes).reshape(n_rows, n_params, -1) / steps[:, None]
         # The letters are n for a row, i and j for parameters, and s for a statistic.
         variances = np.einsum("nis,nij,njs->ns", gradients, np.nan_to_num(covariances), gradients, optimize=True)
         lacks_variance = np.isnan(np.diagonal(covariances, axis1=1, axis2=2))
-        depends_on_parameter = gradients != 0  # Rows x parameters x statistics.
+        depends_on_parameter = gradients != 0  # This is rows x parameters x statistics.
         is_unknown = (lacks_variance[:, :, None] & depends_on_parameter).any(axis=1)
         return np.where(is_unknown, np.nan, np.sqrt(variances))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core import Array, Mask
 
-# The rows of any array that is (lower, upper) x statistics.
+# These are the rows of any array that is (lower, upper) x statistics.
 LOWER = 0
 UPPER = 1
 
@@ -23,12 +23,12 @@ class Endpoints(NamedTuple):
     prediction_errors: Array
     """How far each end may be from what refitting every resample would give. NaN means that this is unknown."""
 
-    def without(self, statistics: Mask) -> "Endpoints":
-        """Give a copy in which these statistics have no interval: their ends and their errors are NaN."""
+    def without(self, is_dropped: Mask) -> "Endpoints":
+        """Give a copy in which the dropped statistics have no interval: their ends and their errors are NaN."""
         return Endpoints(
-            ends=np.where(statistics, np.nan, self.ends),
-            monte_carlo_errors=np.where(statistics, np.nan, self.monte_carlo_errors),
-            prediction_errors=np.where(statistics, np.nan, self.prediction_errors),
+            ends=np.where(is_dropped, np.nan, self.ends),
+            monte_carlo_errors=np.where(is_dropped, np.nan, self.monte_carlo_errors),
+            prediction_errors=np.where(is_dropped, np.nan, self.prediction_errors),
         )
 
     def opened(self, side: int) -> "Endpoints":

@@ -20,12 +20,13 @@ from .bands import band
 from .intervals import shown_name
 from .replicates import Replicates
 
-# The periods of a curve of return levels, if the user gives none.
+# These give the periods of a curve of return levels, if the user gives none.
 _SHORTEST_PERIOD = 1.02
-"""As a multiple of the mean time between two values."""
+"""The curve's shortest period, as a multiple of the mean time between two values."""
 _LONGEST_PERIOD = 10
-"""As a multiple of the record's length."""
+"""The curve's longest period, as a multiple of the record's length."""
 _N_PERIODS = 40
+"""The number of periods, which is enough for the curve to look smooth."""
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,9 @@ class Picture:
     """Observed points, beside a fitted curve with its band."""
 
     points: pd.DataFrame
-    """It has the columns `x` and `y`."""
+    """The observed points, with the columns `x` and `y`."""
     band: pd.DataFrame
-    """It has the columns `x`, `y`, `lower` and `upper`."""
+    """The fitted curve and its band, with the columns `x`, `y`, `lower` and `upper`."""
     labels: dict[str, str]
     """The text for the axes `x` and `y`, for the `points` and for the `band`."""
 
@@ -84,7 +85,7 @@ def quantile_pairs(model: DescribesExtremes, level: float) -> Picture:
 def return_levels(
     replicates: Replicates,
     model: DescribesExtremes,
-    place: pd.DataFrame,
+    covariates: pd.DataFrame,
     new: Predictors,
     periods: Any,
     rows_per_year: Any,
@@ -94,11 +95,11 @@ def return_levels(
 ) -> Picture:
     """Make the plot of return levels against their periods, with a pointwise band by this interval `method`.
 
-    `place` is one row of the covariates' values, and `new` is its predictors. With covariates, each observed value is
-    moved to the same quantile of the distribution there. `periods` and `rows_per_year` are the user's arguments.
+    `covariates` is one row of their values, and `new` is its predictors. With covariates, each observed value is moved
+    to the same quantile of the distribution there. `periods` and `rows_per_year` are the user's arguments.
     """
     if len(new.offset) != 1:
-        raise ValueError("at must be one row for this plot, since the observed points are moved there.")
+        raise ValueError("at must be one row for this plot, since the observed points are moved there. Choose one row.")
     observed = model.observed()
     n = len(observed.values)
     values_per_row = model.rates(new).item()
@@ -107,7 +108,7 @@ def return_levels(
     if periods is None:
         periods = np.geomspace(_SHORTEST_PERIOD, _LONGEST_PERIOD * n, _N_PERIODS) / values_per_period
 
-    no_covariates = pd.DataFrame(index=[0])  # So that the band's table has no columns for them.
+    no_covariates = pd.DataFrame(index=[0])  # The band's table is to have no columns for covariates.
     curve = model.levels(periods, no_covariates, new, rows_per_year)
     table = band(replicates, curve, level, method, simultaneous=False).sort_values("period")
 
@@ -117,8 +118,8 @@ def return_levels(
         distribution = model.distribution(model.estimate[None], new)  # Each parameter is for one fit and one row.
         location, log_scale, shape = (parameter.ravel() for parameter in distribution)
         heights = from_gumbel(location, log_scale, shape, observed.reduced)
-        covariates = ", ".join(f"{name} = {column.iloc[0]}" for name, column in place.items())
-        points_label += f", adjusted to {covariates}"
+        settings = ", ".join(f"{name} = {column.iloc[0]}" for name, column in covariates.items())
+        points_label += f", adjusted to {settings}"
     exceedance_probabilities = _plotting_positions(n)[::-1]
     observed_periods = 1 / (values_per_period * exceedance_probabilities)
     points = pd.DataFrame({"x": observed_periods, "y": heights})

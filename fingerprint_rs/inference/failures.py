@@ -4,18 +4,16 @@ Intervals leave such resamples out, but their statistics could have been anythin
 and then all at plus infinity, and the larger move of each end is reported. The *statistics* are the model's parameters
 and then any derived ones. Ends and their moves are arrays of (lower, upper) x statistics.
 
-An end of the calibrated interval is the outermost of those from its *sources*. The `Corrected` source is a quantile of
+An end of the calibrated interval is the outermost of those from its *sources*. One source is a quantile of
 the replicates. The other comes from separate simulations, which do not depend on the replicates.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from ..core import Array, Mask
 from ..engine.columns import Ordered, Probabilities, quantiles, shares_below
 from .calibrated import end_sources
-from .calibrated_ends import Corrected, EndSource, outermost, scores_of
+from .calibrated_ends import outermost, scores_of
 from .intervals import Request
 from .replicates import Replicates
 
@@ -77,8 +75,7 @@ def _levels_of_ends(values: Array, weights: Array | None, request: Request, ends
         return np.array(request.opposite_tails)
     levels = []
     for side_ends in ends:
-        share_below, _ = shares_below(values, side_ends, weights)
-        levels.append(share_below)
+        levels.append(shares_below(values, side_ends, weights).below)
     return np.nan_to_num(levels)
 
 
@@ -100,12 +97,7 @@ def _calibrated_moves(replicates: Replicates, request: Request, is_unknown: Mask
     def ends_if_unknown_are(filling: float) -> Array:
         """Give the ends as they would be with this in place of each unknown value."""
         filled = Ordered(np.where(is_unknown, filling, values))
-        filled_sources: list[EndSource] = []
-        for source in sources:
-            if isinstance(source, Corrected):
-                filled_sources.append(replace(source, replicates=filled))
-            else:
-                filled_sources.append(source)
+        filled_sources = [source.with_replicates(filled) for source in sources]
         return outermost(estimate, filled_sources, nominal)
 
     if_left_out = ends_if_unknown_are(np.nan)

@@ -49,19 +49,23 @@ class Request:
     level: float
     method: str
     alternative: str
-    """One of "two-sided", "less" and "greater"."""
+    """The alternative hypothesis, which is "two-sided", "less" or "greater"."""
     scale: str
-    """Either "variance" or "sd". It says how variance components are shown."""
+    """The way in which variance components are shown, which is "variance" or "sd"."""
     n_inner: int | None
     """The number of nested resamples, if a studentized interval is to take all its standard errors from those."""
 
     @property
+    def tail(self) -> float:
+        """The probability that one end leaves out, such as 0.025."""
+        if self.alternative == "two-sided":
+            return (1 - self.level) / 2
+        return 1 - self.level
+
+    @property
     def tails(self) -> tuple[float, float]:
         """The levels of the two ends, such as (0.025, 0.975). A one-sided interval uses only one of them."""
-        tail = 1 - self.level
-        if self.alternative == "two-sided":
-            tail = tail / 2
-        return tail, 1 - tail
+        return self.tail, 1 - self.tail
 
     @property
     def opposite_tails(self) -> tuple[float, float]:
@@ -87,7 +91,8 @@ def verified_endpoints(replicates: Replicates, request: Request) -> Endpoints:
         endpoints = _ENDPOINTS_BY_METHOD[request.method](replicates, request)
     is_infinite = np.isinf(replicates.estimate(request.scale))
     if is_infinite.any() and request.method not in ("percentile", "calibrated"):
-        _warn_of_no_interval(replicates, request, is_infinite, "the estimate is infinite. The percentile one holds")
+        cause = "the estimate is infinite"
+        _warn_of_no_interval(replicates, request, is_infinite, cause, advice="The percentile one holds.")
         endpoints = endpoints.without(is_infinite)
     if replicates.weights is not None:  # An exhaustive bootstrap has no random numbers.
         endpoints = endpoints._replace(monte_carlo_errors=np.zeros_like(endpoints.ends))
@@ -97,15 +102,15 @@ def verified_endpoints(replicates: Replicates, request: Request) -> Endpoints:
     return endpoints
 
 
-def listed_names(replicates: Replicates, scale: str, statistics: Mask) -> str:
+def listed_names(replicates: Replicates, scale: str, is_listed: Mask) -> str:
     """List the names of some of the statistics, for a message."""
     names = np.array(replicates.names(scale))
-    return ", ".join(names[statistics])
+    return ", ".join(names[is_listed])
 
 
-def _warn_of_no_interval(replicates: Replicates, request: Request, statistics: Mask, cause: str) -> None:
-    names = listed_names(replicates, request.scale, statistics)
-    warn(f"There is no {request.caption} for {names}, because {cause}.")
+def _warn_of_no_interval(replicates: Replicates, request: Request, is_listed: Mask, cause: str, *, advice: str) -> None:
+    names = listed_names(replicates, request.scale, is_listed)
+    warn(f"There is no {request.caption} for {names}, because {cause}. {advice}")
 
 
 def _verified_quantiles(
@@ -145,8 +150,8 @@ def _normal(replicates: Replicates, request: Request) -> Endpoints:
     spread = standard_deviations(values, replicates.weights)
     has_infinite_replicates = np.isinf(values).any(axis=0) & np.isfinite(estimate)
     if has_infinite_replicates.any():
-        cause = "some replicates are infinite. Use percentiles"
-        _warn_of_no_interval(replicates, request, has_infinite_replicates, cause)
+        cause = "some replicates are infinite"
+        _warn_of_no_interval(replicates, request, has_infinite_replicates, cause, advice="Use percentiles.")
         mean[has_infinite_replicates] = np.nan
     ends = 2 * estimate - mean - np.outer(multiples, spread)
     return Endpoints(ends, _normal_errors(values, mean, spread, multiples), prediction_errors)
@@ -160,7 +165,9 @@ def _normal_errors(values: Array, mean: Array, spread: Array, multiples: tuple[f
     """
     is_finite = np.isfinite(values)
     values = np.where(is_finite, values, np.nan)
-    influence_on_spread = (values - mean) ** 2 / (2 * np.where(spread > 0, spread, 1))
+    influence_on_spread = (values - mean) ** 2  # This is 0 for a statistic that does not vary.
+    varies = spread > 0
+    influence_on_spread[:, varies] /= 2 * spread[varies]
     influence_spreads = [standard_deviations(values + multiple * influence_on_spread) for multiple in multiples]
     n_finite = is_finite.sum(axis=0)
     return np.array(influence_spreads) / np.sqrt(np.maximum(n_finite, 1))
@@ -187,7 +194,8 @@ def _bias_corrected(replicates: Replicates, request: Request) -> Endpoints:
     values = replicates.values(scale)
     below, tied = shares_below(values, estimate, replicates.weights)
 
-    # Where the formula breaks down, harmless numbers are put in. Those intervals are removed below.
+    # All statistics are verified in one goal, which needs a level for each. So where the formula breaks down, the bias
+    # or the acceleration is left out of it. Those intervals are removed below, unless the statistic is constant.
     share = below + tied / 2
     is_all_on_one_side = (share <= 0) | (share >= 1) | np.isnan(share)  # It is NaN if there are no replicates.
     share[is_all_on_one_side] = 0.5
@@ -199,10 +207,11 @@ def _bias_corrected(replicates: Replicates, request: Request) -> Endpoints:
         "the jackknife left the acceleration undefined": np.isnan(denominator).any(axis=0),
         "the acceleration is too large for this level": (denominator <= 0).any(axis=0),
     }
-    denominator = np.where(denominator > 0, denominator, 1)
+    denominator_without_acceleration = 1
+    denominator = np.where(denominator > 0, denominator, denominator_without_acceleration)
 
     probabilities = _normal_cdf(bias + z / denominator)
-    gain = 1 + denominator**-2  # The derivative of b + z / (1 - a z) in b.
+    gain = 1 + denominator**-2  # This is the derivative of b + z / (1 - a z) in b.
     variances = level_variances(probabilities, share, gain)
     endpoints = _verified_quantiles(replicates, scale, probabilities, variances)
 
@@ -210,12 +219,12 @@ def _bias_corrected(replicates: Replicates, request: Request) -> Endpoints:
     for cause, breaks_down in breakdowns.items():
         has_no_interval = breaks_down & needs_the_formula
         if has_no_interval.any():
-            _warn_of_no_interval(replicates, request, has_no_interval, cause)
+            _warn_of_no_interval(replicates, request, has_no_interval, cause, advice="Use percentiles.")
             endpoints = endpoints.without(has_no_interval)
     has_many_ties = (tied > _MANY_TIES) & needs_the_formula
     if has_many_ties.any():
         names = listed_names(replicates, scale, has_many_ties)
-        warn(f"Many replicates of {names} equal the estimate, so the bias correction is unreliable.")
+        warn(f"Many replicates of {names} equal the estimate, so the bias correction is unreliable. Use percentiles.")
     return endpoints._replace(ends=np.where(np.isnan(estimate), np.nan, endpoints.ends))
 
 

@@ -32,13 +32,15 @@ from .inversion_search import LONGEST_STEP, solve
 TRIAL = 32
 """The number of resamples that are solved first, to see that it can be done."""
 _LEAST_SHARE_SOLVED = 0.5
+"""The share of the resamples that must be solved, for the solutions to stand for them all."""
 _SIMULATIONS_FOR_A_COORDINATE = 2
 """The estimates' covariance is taken only from more than so many simulations for each coordinate."""
 _ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
+"""The reason that is given for a model whose solutions cannot be found."""
 _TAME_QUANTILES = [0.02, 0.98]
 """Estimates beyond these quantiles are pulled in to them, before their covariance is taken."""
 
-# What solving costs.
+# These constants declare what solving costs.
 _USUAL_STEPS = 4
 """The number of steps that a search typically takes."""
 _STEP_OVERHEAD = 4e5
@@ -46,19 +48,22 @@ _STEP_OVERHEAD = 4e5
 _LEAST_COST_SHARE = 0.01
 """A fingerprint is declared to cost at least this share of a step, even if the bootstrap's replicates give it."""
 
-# The probe, which changes the truth to see how the estimates follow. Lengths are in standard errors.
+# The probe changes the truth to see how the estimates follow. Lengths are in standard errors.
 _N_PROBED = 16
 """The number of resamples on which the simulator is tried."""
 _NUDGE = 0.001
-"""A small change in every coordinate."""
+"""The size of the *nudge*, which is a small change in every coordinate of the truth."""
 _LEAP = 0.5
-"""If that typically changes a miss by more than this, the simulator spends its random numbers differently after it."""
+"""If a nudge typically changes a miss by more than this, it makes the simulator spend its random numbers otherwise."""
 _DEAF = 0.05
-"""If a change of 1 in every coordinate typically changes the misses by less than this, it ignores the parameters."""
+"""If a change of 1 in every coordinate typically changes a miss by less than this, the simulator ignores the truth."""
 _STRIDE = 0.1
-"""The length of each of two equal changes, one after the other."""
+"""The length of a *stride*. The probe changes the truth by two of those, one after the other."""
 _BENT = 0.01
-"""If those typically change a miss by amounts that differ by more than this, the estimates move in jumps."""
+"""If the two strides typically change a miss by amounts that differ by more than this, the estimates move in jumps."""
+_CHANGE_IF_FAILED = 0.5
+"""The change in a miss that a failed simulation counts as. It is no more than `_LEAP` and more than `_DEAF`, so that
+failures alone do not refuse a model."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class Inversion:
     has_jumps: bool
     """Whether an estimate is no smooth function of the truth, as for a discrete response."""
     n_preliminary: int
-    """The evaluations that it took to set up."""
+    """The number of evaluations that it took to set the inversion up."""
     known_first_misses: Array | None = None
     """Each resample's miss at the original fit, if the bootstrap's replicates tell it. A row is NaN if they do not."""
 
@@ -85,7 +90,8 @@ class Inversion:
     def cost(self) -> Cost:
         """What it typically costs to solve one resample."""
         step_cost = self.equations.estimator.cost
-        return Cost(_USUAL_STEPS * step_cost.nanoseconds, step_cost.compiled, _USUAL_STEPS * _STEP_OVERHEAD)
+        nanoseconds = _USUAL_STEPS * step_cost.nanoseconds
+        return Cost(nanoseconds, compiled=step_cost.compiled, overhead=_USUAL_STEPS * _STEP_OVERHEAD)
 
     def params(self, moves: Array) -> Array:
         """Give the model's parameters after each move. They are NaN beyond a bound that it cannot be moved back to."""
@@ -123,7 +129,8 @@ class Inversion:
         if self.known_first_misses is not None:
             is_unknown = np.isnan(self.known_first_misses).any(axis=1)
             share_to_simulate = max(is_unknown.mean(), _LEAST_COST_SHARE)
-        cost = Cost(share_to_simulate * estimator.cost.nanoseconds, estimator.cost.compiled, _STEP_OVERHEAD)
+        nanoseconds = share_to_simulate * estimator.cost.nanoseconds
+        cost = Cost(nanoseconds, compiled=estimator.cost.compiled, overhead=_STEP_OVERHEAD)
         return Fingerprinter(self._fingerprints, cost)
 
     @quietly()
@@ -138,9 +145,9 @@ class Inversion:
         evaluations = np.zeros(len(numbers), np.intp)
         is_unknown = np.isnan(misses).any(axis=1)
         for rows in self._blocks(np.flatnonzero(is_unknown)):
-            outcomes = self.equations.estimator.of(numbers[rows])
+            simulate_and_fit = self.equations.estimator.of(numbers[rows])
             no_moves = np.zeros((len(rows), n_coordinates))
-            misses[rows], evaluations[rows] = self.equations.misses(outcomes, np.arange(len(rows)), no_moves)
+            misses[rows], evaluations[rows] = self.equations.misses(simulate_and_fit, np.arange(len(rows)), no_moves)
         first_steps = np.clip(misses, -LONGEST_STEP, LONGEST_STEP)
         corrections = np.zeros(len(batch))  # They would tell which guesses are likely to be poor, and nothing does.
         return Fingerprints(misses, first_steps, corrections, evaluations)
@@ -174,7 +181,7 @@ def inversion(
 
 
 def require_mostly_solved(status: Status) -> None:
-    """Raise `Unsuited` if fewer than half of some resamples were solved."""
+    """Raise `Unsuited` if fewer than `_LEAST_SHARE_SOLVED` of some resamples were solved."""
     if np.mean(status == OK) < _LEAST_SHARE_SOLVED:
         raise Unsuited(_ASTRAY)
 
@@ -204,13 +211,13 @@ def _probed(equations: Equations) -> Inversion:
     """
     estimator = equations.estimator
     numbers = np.arange(min(_N_PROBED, block_size(estimator.width)))
-    outcomes = estimator.of(numbers)
+    simulate_and_fit = estimator.of(numbers)
     evaluations = [estimator.from_the_fit.evaluations]
 
     def misses_after(change: float) -> Array:
         """Give the misses after this change in every coordinate, and note the evaluations."""
         moves = np.full((len(numbers), equations.n_coordinates), change)
-        misses = equations.misses(outcomes, numbers, moves)
+        misses = equations.misses(simulate_and_fit, np.arange(len(numbers)), moves)
         evaluations.append(misses.evaluations)
         return misses.values
 
@@ -220,9 +227,9 @@ def _probed(equations: Equations) -> Inversion:
     after_one_stride = misses_after(stride)
     after_two_strides = misses_after(2 * stride)
     far_away = misses_after(1.0)
-    leaps = _typical_size(after_nudge - at_fit) > _LEAP
+    has_leaps = _typical_size(after_nudge - at_fit) > _LEAP
     ignores_the_truth = _typical_size(far_away - at_fit) < _DEAF
-    if leaps or ignores_the_truth:
+    if has_leaps or ignores_the_truth:
         raise Unsuited(_ASTRAY)
 
     # Estimates move in jumps if a nudge leaves one of them where it was, or if they do not follow a line.
@@ -237,7 +244,7 @@ def _probed(equations: Equations) -> Inversion:
 def _typical_size(changes: Array) -> float:
     """Give the median over resamples of the largest change in any coordinate.
 
-    A resample whose simulation failed counts as a change of exactly `_LEAP`.
+    A resample whose simulation failed counts as a change of `_CHANGE_IF_FAILED`.
     """
-    largest = np.nan_to_num(np.abs(changes).max(axis=1), nan=_LEAP)
+    largest = np.nan_to_num(np.abs(changes).max(axis=1), nan=_CHANGE_IF_FAILED)
     return float(np.median(largest))

@@ -26,7 +26,7 @@ class Misses(NamedTuple):
     """The misses of some simulations, and the evaluations that each took. Both have a row for each simulation."""
 
     values: Array
-    """A row is NaN if its truth is not allowed, or its simulation could not be fitted."""
+    """The misses. A row is NaN if its truth is not allowed, or its simulation could not be fitted."""
     evaluations: Indices
 
 
@@ -40,6 +40,7 @@ class Equations:
 
     @property
     def n_coordinates(self) -> int:
+        """The number of coordinates in a move or a miss."""
         return len(self.root)
 
     def whitened(self, differences: Array) -> Array:
@@ -56,11 +57,11 @@ class Equations:
             _, params = self.estimator.nearest(self.estimator.estimate + self.unwhitened(moves))
         return params
 
-    def misses(self, outcomes: Outcomes[Estimates], places: Indices, moves: Array) -> Misses:
+    def misses(self, simulate_and_fit: Outcomes[Estimates], places: Indices, moves: Array) -> Misses:
         """Simulate some resamples, each from its own row of `moves`, and give their misses.
 
-        `outcomes` is the function that `estimator.of` made for a list of resamples. It simulates those at some `places`
-        in that list from rows of parameters, and gives their estimates.
+        `simulate_and_fit` is the function that `estimator.of` made for a list of resamples. It simulates those at some
+        `places` in that list from rows of parameters, and gives their estimates.
         """
         estimator = self.estimator
         truths = estimator.estimate + self.unwhitened(moves)
@@ -71,7 +72,7 @@ class Equations:
         if can_simulate.any():
             # Counts are drawn by their quantile function. Each then rises with its mean, so a miss follows the move.
             with by_quantiles():
-                simulated = outcomes(places[can_simulate], params[can_simulate])
+                simulated = simulate_and_fit(places[can_simulate], params[can_simulate])
             estimates[can_simulate] = simulated.coordinates
             evaluations[can_simulate] = simulated.evaluations
         excess = truths - allowed_truths

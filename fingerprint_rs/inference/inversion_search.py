@@ -20,9 +20,9 @@ from ..engine.protocol import Fits
 from .inversion_equations import Equations
 
 _MOST_STEPS = 25
-"""A search simulates at most so often for its steps by gains, and as often again for Newton's."""
+"""The most simulations that a search makes for its steps by gains. Newton's steps may make as many again."""
 
-# Lengths, in standard errors.
+# These lengths are in standard errors.
 LONGEST_STEP = 3.0
 """No step is longer than this in any coordinate."""
 _LAST_STEP = 0.02
@@ -31,20 +31,24 @@ _LAST_STEP_AMID_JUMPS = 0.1
 """Where estimates move in jumps, a step with no more than this root mean square is the last. The noise that is left
 widens an interval by under 0.5%."""
 _SLOPE_STEP = 0.02
-"""Newton's method measures its slopes over this."""
+"""The length of the step over which Newton's method measures its slopes."""
 _UNSOLVED = 1.0
-"""A search has not found its solution if its median miss over the coordinates is larger."""
+"""A search has not found its solution if its median miss over the coordinates is larger than this."""
 
-# A move stands if it misses by less than `_WORSE` times the least miss so far, and `_LEEWAY` standard errors more.
 _WORSE = 1.2
+"""A move *stands*, or is kept, if it misses by less than this factor times the least miss so far, plus `_LEEWAY`."""
 _LEEWAY = 0.5
+"""The further standard errors by which a move may miss, and still stand."""
 
-# The limits of a gain.
+# A secant from one step is noisy, so the gains are held within limits.
 _LEAST_GAIN = 0.02
+"""The least gain that the secant method may lead to."""
 _MOST_GAIN = 8.0
-# A step can divide a gain by no less than the first of these, and by no more than the second.
+"""The greatest gain that the secant method may lead to."""
 _LEAST_GAIN_DIVISOR = 1 / 2
+"""The least number by which one step can divide a gain."""
 _MOST_GAIN_DIVISOR = 3
+"""The greatest number by which one step can divide a gain."""
 
 
 def solve(equations: Equations, numbers: Indices, starts: Array, *, has_jumps: bool) -> Fits:
@@ -67,17 +71,20 @@ class _Search:
     def __init__(self, equations: Equations, numbers: Indices, starts: Array, *, has_jumps: bool) -> None:
         self.equations = equations
         self.has_jumps = has_jumps
-        self.outcomes = equations.estimator.of(numbers)
+        self.simulate_and_fit = equations.estimator.of(numbers)
         """The function that simulates and fits any of these resamples."""
         self.evaluations = np.zeros(len(numbers), np.intp)
+        """The number of evaluations that each search has made."""
         self.moves = starts.copy()
+        """The move that each search has come to."""
         self.misses = self._misses_at(np.arange(len(numbers)), self.moves)
+        """The miss of each search's move."""
         self.steps = np.zeros_like(self.moves)
         """The step that each search would take next."""
 
     def _misses_at(self, rows: Indices, moves: Array) -> Array:
         """Simulate these rows' resamples after these moves, count the evaluations, and give the misses."""
-        misses = self.equations.misses(self.outcomes, rows, moves)
+        misses = self.equations.misses(self.simulate_and_fit, rows, moves)
         self.evaluations[rows] += misses.evaluations
         return misses.values
 

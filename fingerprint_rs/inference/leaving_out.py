@@ -30,26 +30,30 @@ _MANY_UNITS = 1000
 """With more units than this, the fingerprint of the data without one comes straight from that unit's derivatives, and
 not from a row of weights."""
 _SINGLE_UNIT_COST = Cost(1e3, compiled=True)
-"""The declared cost of such a fingerprint."""
+"""The declared cost of a fingerprint that comes straight from one unit's derivatives."""
 
 # BCa's jackknife takes random groups if it would otherwise need a refit for each of many units. There are as many as
 # keep groups x units below `_MOST_BCA_WORK`, within the two limits. With g groups, that leaves an error of 0.4 / g in
 # the acceleration, and of four times that, in bootstrap SD, in an endpoint.
 _MOST_BCA_WORK = 5 * 10**8
+"""The most that the number of groups times the number of units may be."""
 _FEWEST_BCA_GROUPS = 400
+"""The least number of random groups, whatever the work. It leaves an error of 0.004 bootstrap SD in an endpoint."""
 _MOST_BCA_GROUPS = 5000
+"""The greatest number of random groups, beyond which more would gain next to nothing."""
 _FEWEST_BCA_GROUPS_IN_STRATUM = 20
+"""The least number of groups that a stratum is split into, if it has so many units."""
 
-# The groups of the calibrated interval's jackknife.
+# These constants give the groups of the calibrated interval's jackknife.
 _ENOUGH_GROUPS = 250
-"""So many leave an error of 0.007 bootstrap SD in an endpoint."""
+"""The usual number of groups, which leaves an error of 0.007 bootstrap SD in an endpoint."""
 _RESAMPLES_FOR_A_GROUP = 4
 """Where refits are dear, there is only one group for so many resamples, though at least `_FEW_GROUPS`."""
 _FEW_GROUPS = 50
 """With no more units than this, each is left out on its own, and is refitted if refits are cheap."""
 
 _SHUFFLE_SEED = 0
-"""Units are pooled in an order that is the same whatever the bootstrap's seed."""
+"""The seed of the order in which units are pooled, which is the same whatever the bootstrap's seed."""
 
 
 @dataclass(frozen=True)
@@ -154,14 +158,14 @@ def _dealt_within_strata(strata: Indices, n_groups: int) -> Groups:
     """Deal the units at random into about `n_groups` groups, of which each stratum gets a share by its size."""
     n_units = len(strata)
     sizes = np.bincount(strata)
-    shares = np.maximum(sizes * n_groups // n_units, _FEWEST_BCA_GROUPS_IN_STRATUM)
-    group_counts = np.minimum(sizes, shares)
+    allotted_counts = np.maximum(sizes * n_groups // n_units, _FEWEST_BCA_GROUPS_IN_STRATUM)
+    group_counts = np.minimum(sizes, allotted_counts)
     first_groups = np.cumsum(group_counts) - group_counts
-    order = _shuffled_within_strata(strata)
-    ordered_strata = strata[order]
+    shuffled_units = _shuffled_within_strata(strata)
+    ordered_strata = strata[shuffled_units]
     groups = np.empty(n_units, dtype=np.intp)
     group_within_stratum = np.arange(n_units) % group_counts[ordered_strata]
-    groups[order] = first_groups[ordered_strata] + group_within_stratum
+    groups[shuffled_units] = first_groups[ordered_strata] + group_within_stratum
     return Groups.within(strata, groups)
 
 
@@ -170,11 +174,11 @@ class GroupOptima:
     """The optima of the data without each group of units."""
 
     params: Array
-    """Groups x parameters."""
+    """The optima, as groups x parameters."""
     strata: Indices
     """Each group's stratum."""
     n_evaluations: int
-    """The evaluations of the objective that the refits took."""
+    """The number of evaluations of the objective that the refits took."""
 
 
 def few_groups(
@@ -187,7 +191,9 @@ def few_groups(
     """
     refits_are_cheap = is_built_in(problem)
     refits_all = len(strata) <= _FEW_GROUPS and (refits_are_cheap or always_refit_few_units)
-    derivatives = None if refits_all else _unit_derivatives(problem)
+    derivatives = None
+    if not refits_all:
+        derivatives = _unit_derivatives(problem)
     most_groups = _ENOUGH_GROUPS
     if derivatives is None and not refits_are_cheap:
         most_groups = int(np.clip(n_resamples // _RESAMPLES_FOR_A_GROUP, _FEW_GROUPS, _ENOUGH_GROUPS))
@@ -243,10 +249,10 @@ def _pooled(strata: Indices, most_groups: int) -> Groups:
     n_pieces = np.maximum(sizes * most_groups // n_units, np.minimum(sizes, 2))
 
     # Each stratum's units are dealt into its pieces, in a random order.
-    order = _shuffled_within_strata(strata)
+    shuffled_units = _shuffled_within_strata(strata)
     stratum_starts = np.cumsum(sizes) - sizes
     place_in_stratum = np.empty(n_units, np.intp)
-    place_in_stratum[order] = np.arange(n_units) - stratum_starts[strata[order]]
+    place_in_stratum[shuffled_units] = np.arange(n_units) - stratum_starts[strata[shuffled_units]]
     unit_pieces = place_in_stratum % n_pieces[strata]
 
     # The strata that have equally many pieces are merged in their order, so many at a time.
@@ -274,7 +280,8 @@ def influence_values(values: Array, strata: Indices) -> Array:
     influences = np.empty_like(values)
     for stratum in np.unique(strata):
         members = strata == stratum
-        influences[members] = (means(values[members]) - values[members]) * (1 - 1 / members.sum())
+        n_members = members.sum()
+        influences[members] = (means(values[members]) - values[members]) * (1 - 1 / n_members)
     varies = means(influences**2) > (tol.TIE * means(values)) ** 2
     influences[:, ~varies] = np.where(np.isfinite(influences[:, ~varies]), 0.0, np.nan)
     return influences
@@ -284,7 +291,7 @@ class JackknifeValues(NamedTuple):
     """Some statistics of the data without each group of units."""
 
     values: Array
-    """Groups x statistics."""
+    """The statistics without each group, as groups x statistics."""
     strata: Indices
     """Each group's stratum."""
 
@@ -300,5 +307,8 @@ class JackknifeValues(NamedTuple):
         influences = self.influences()
         sum_of_squares = np.nansum(influences**2, axis=0)
         sum_of_cubes = np.nansum(influences**3, axis=0)
-        denominator = 6 * np.where(sum_of_squares > 0, sum_of_squares, 1) ** 1.5
-        return np.where(np.isnan(influences).all(axis=0), np.nan, sum_of_cubes / denominator)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            accelerations = sum_of_cubes / (6 * sum_of_squares**1.5)
+        accelerations[sum_of_squares == 0] = 0
+        accelerations[np.isnan(influences).all(axis=0)] = np.nan
+        return np.asarray(accelerations)

@@ -19,14 +19,16 @@ from .replicates import Replicates
 _HALF_WIDTH = 0.25
 """The line is fitted to the quantiles whose scores are this near the estimate's."""
 _REPLICATES_PER_ONE_IN_LINE = 5
-"""Those span about a fifth of the replicates."""
+"""The number of replicates for each one that the line is fitted to. Its scores span about a fifth of them."""
 _N_QUANTILES = 201
+"""The number of quantiles that the line is fitted to."""
 _OFFSETS = np.linspace(-_HALF_WIDTH, _HALF_WIDTH, _N_QUANTILES)[:, None]
-"""Those quantiles' scores, less the estimate's."""
+"""The scores of the line's quantiles, less the estimate's score."""
 _FEWEST_FOR_A_LINE = 200
-"""With fewer replicates, the share is counted."""
+"""The least number of replicates for a line. With fewer, the share is counted."""
 _LEAST_ERROR_RATIO = 1.5
-"""Errors near the estimate can be alike, and so move the line more than they do the mean of all the replicates."""
+"""The least that the line's prediction error is taken to be, over that of the mean of all the replicates. Errors near
+the estimate can be alike, and so move the line more than they do that mean."""
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,20 @@ class MedianBias:
     """Whether the share is a plain count. There is no line if the replicates are few, or have ties or a gap there."""
 
 
-def median_bias(replicates: Ordered, estimate: Array) -> MedianBias:
-    """Find the share of each statistic's replicates that are below its estimate."""
+def median_bias(ordered: Ordered, estimate: Array) -> MedianBias:
+    """Find the share of each statistic's `ordered` replicates that are below its estimate."""
     from scipy.special import ndtr, ndtri
 
-    counted_share = _counted_share(replicates.values, estimate)
+    counted_share = _counted_share(ordered.values, estimate)
     counted_score = ndtri(counted_share)
-    nearby = replicates.quantiles(ndtr(counted_score + _OFFSETS))
+    nearby = ordered.quantiles(ndtr(counted_score + _OFFSETS))
     with np.errstate(invalid="ignore", divide="ignore"):
-        # The least-squares line of the nearby quantiles on their offsets, and the offset at which it is the estimate.
+        # Regress the nearby quantiles on their offsets, and find the offset at which that line is the estimate.
         intercepts = nearby.mean(axis=0)
         slopes = np.sum(_OFFSETS * (nearby - intercepts), axis=0) / np.sum(_OFFSETS**2)
         shifts = (estimate - intercepts) / slopes
         has_no_ties = (np.diff(nearby, axis=0) > 0).all(axis=0)
-        has_line = has_no_ties & (np.abs(shifts) < _HALF_WIDTH) & (replicates.counts >= _FEWEST_FOR_A_LINE)
+        has_line = has_no_ties & (np.abs(shifts) < _HALF_WIDTH) & (ordered.counts >= _FEWEST_FOR_A_LINE)
     share = np.where(has_line, ndtr(counted_score + shifts), counted_share)
     return MedianBias(share, is_counted=~has_line)
 
@@ -63,11 +65,12 @@ def _counted_share(values: Array, estimate: Array) -> Array:
     Replicates that equal the estimate, as at a variance of 0, count on whichever side leaves the least bias. A
     statistic that has no finite estimate, or no replicates, is taken to have no bias.
     """
-    below, tied = np.nan_to_num(shares_below(values, estimate), nan=0.5)  # They are NaN without replicates.
+    below, tied = shares_below(values, estimate)
     nearest_to_half = np.clip(0.5, below, below + tied)
     half_a_replicate = 0.5 / len(values)
     share = np.clip(nearest_to_half, half_a_replicate, 1 - half_a_replicate)
-    return np.where(np.isfinite(estimate), share, 0.5)
+    has_replicates = ~np.isnan(below)
+    return np.where(np.isfinite(estimate) & has_replicates, share, 0.5)
 
 
 def verify_bias(replicates: Replicates, scale: str, gains: Array) -> Array:
@@ -81,11 +84,11 @@ def verify_bias(replicates: Replicates, scale: str, gains: Array) -> Array:
     is_counted = median_bias(Ordered(values), estimate).is_counted
     spreads = standard_deviations(values)
     # Moving the line by one standard deviation moves the score by about 1. So this is an end's error over the line's.
-    divisors = np.where(spreads > 0, spreads, np.inf)  # A statistic that does not vary has a gain of 0.
-    line_gains = np.where(is_counted, 0, gains / divisors)
-    # A count needs every replicate on the right side of the estimate. A line needs no such threshold.
-    no_threshold = np.nan
-    thresholds = np.where(is_counted, estimate, no_threshold)
+    has_line = ~is_counted & (spreads > 0)
+    line_gains = np.zeros_like(gains)
+    line_gains[:, has_line] = gains[:, has_line] / spreads[has_line]
+    # A count needs every replicate on the right side of the estimate. A line needs no threshold, so its own is missing.
+    thresholds = np.where(is_counted, estimate, np.nan)
     while True:  # The ratio grows with the refits, so the goal is made again until it needs no more of them.
         error_ratio = _line_error_ratio(replicates)
         unit = spreads / np.maximum(error_ratio * line_gains.max(axis=0), 1)

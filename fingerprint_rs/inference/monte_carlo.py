@@ -47,7 +47,7 @@ def level_variances(levels: Array, share_below: Array, gain: Array | float) -> A
     """
     from scipy.special import ndtri
 
-    # The derivative of the level in the share. The exponential is the ratio of the normal densities at the two.
+    # This is the derivative of the level in the share. The exponential is the ratio of their normal densities.
     slope = gain * np.exp((ndtri(share_below) ** 2 - ndtri(levels) ** 2) / 2)
     covariance = np.minimum(levels, share_below) - levels * share_below
     return levels * (1 - levels) + slope**2 * share_below * (1 - share_below) - 2 * slope * covariance

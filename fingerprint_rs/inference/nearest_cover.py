@@ -23,17 +23,17 @@ def nearest_cover(draws: Array, level: float) -> Array:
     lower = ordered.at(n_in_tail)
     upper = ordered.at(ordered.n - 1 - n_in_tail)
 
-    # How far in each end can move, with the other left where it is, while the interval still covers the level.
+    # Find how far in each end can move, with the other left where it is, while the interval still covers the level.
     n_needed = np.ceil(ordered.n * level)
     last_place_for_lower = ordered.n_up_to(upper) - n_needed
     first_place_for_upper = ordered.n_below(lower) + n_needed - 1
     tight_lower = np.maximum(ordered.at(last_place_for_lower), lower)
     tight_upper = np.minimum(ordered.at(first_place_for_upper), upper)
-    # The next values further in, with which it covers too little.
+    # With the next values further in, the interval covers too little.
     short_lower = ordered.at(ordered.n_up_to(tight_lower))
     short_upper = ordered.at(ordered.n_below(tight_upper) - 1)
 
-    # Candidates x (lower, upper) x columns. Of two that are equally near the level, the earlier is chosen.
+    # These are candidates x (lower, upper) x columns. Of two that are equally near the level, the earlier is chosen.
     candidates = np.array([(lower, tight_upper), (tight_lower, upper), (lower, short_upper), (short_lower, upper)])
     covers = np.array([ordered.cover(lower_end, upper_end) for lower_end, upper_end in candidates])
     excesses = covers - level
@@ -51,6 +51,7 @@ class _SortedDraws:
     def __init__(self, draws: Array) -> None:
         self.values = np.sort(draws, axis=0)
         self.n = np.sum(~np.isnan(draws), axis=0)
+        """The number of draws in each column that are not NaN."""
 
     def at(self, places: np.ndarray) -> Array:
         """Give the draw at each place, counted from 0. A place beyond the draws gives the least or the greatest."""

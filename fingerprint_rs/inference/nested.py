@@ -18,9 +18,6 @@ from ..engine.protocol import Draws, Fingerprinter, Problem, are_inside
 from ..engine.workers import even_blocks
 from ..schemes.plan import Plan
 
-NEUTRAL_CORRECTION = 1.0
-"""A typical correction is used as a factor. This is that of a resample whose nested guesses have none."""
-
 
 class NestedErrors(NamedTuple):
     """What one resample's nested bootstrap gives."""
@@ -29,8 +26,7 @@ class NestedErrors(NamedTuple):
     """Each statistic's standard deviation over the nested resamples."""
     n_evaluations: int
     typical_correction: float
-    """The root mean square of the usable guesses' corrections, over all the nested resamples. If that is 0, it is
-    `NEUTRAL_CORRECTION`."""
+    """The root mean square of the usable guesses' corrections, over all the nested resamples."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +38,9 @@ class NestedBootstrap:
     n_inner: int
     """The number of nested resamples of each resample."""
     statistics: Transform
-    """It turns rows of parameters into rows of statistics."""
+    """The function that turns rows of parameters into rows of statistics."""
     fingerprinter: Fingerprinter | None
-    """It guesses the nested optima. Without one, they are all refitted from their resample's optimum."""
+    """The way to guess the nested optima. Without one, they are all refitted from their resample's optimum."""
     accepts_guesses: bool
     """Whether a usable guess stands for its optimum. Otherwise it is only where a refit starts."""
 
@@ -77,8 +73,6 @@ class NestedBootstrap:
         nested_replicates = self.statistics(np.vstack(optima_by_block))
         standard_errors = standard_deviations(nested_replicates)
         typical_correction = math.sqrt(sum_of_squared_corrections / self.n_inner)
-        if typical_correction == 0:
-            typical_correction = NEUTRAL_CORRECTION
         return NestedErrors(standard_errors, n_evaluations, typical_correction)
 
     def _are_usable(self, fingerprinter: Fingerprinter, guesses: Array) -> Mask:

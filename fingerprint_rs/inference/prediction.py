@@ -4,9 +4,9 @@ Each is made of quantiles over *draws*. A draw is one row of parameters, with ra
 for a prediction interval, a response for each row. All rows share their random numbers, so a row's interval does not
 depend on the others, and is smooth in its predictors.
 
-A *factor* is a grouping of the rows, and its *levels* are its clusters. A level that was fitted draws its effects from
-their distribution given the data. Any other label stands for a new cluster, whose effects are 0 in a confidence
-interval and are drawn afresh in a prediction interval.
+A *factor* is a grouping of the rows into clusters. A cluster that was fitted draws its effects from their distribution
+given the data. Any other label stands for a new cluster, whose effects are 0 in a confidence interval and are drawn
+afresh in a prediction interval.
 """
 
 import math
@@ -30,28 +30,32 @@ from .nearest_cover import nearest_cover
 
 DRAWS = 4000
 """The least number of draws. If there are fewer rows of parameters, they are repeated."""
-_FITTED_LEVELS_STREAM = np.uint64(1)
-"""It is mixed into the key, to give the fitted levels' effects other random numbers than the Latin hypercube's."""
+_FITTED_CLUSTERS_STREAM = np.uint64(1)
+"""The number that is mixed into the key, so that fitted clusters' effects do not share the hypercube's numbers."""
 _NEW_CLUSTER = -1
-"""The place among the fitted levels that pandas gives to a label which is not one of them."""
+"""The place among the fitted clusters that pandas gives to a label which is not one of them."""
+_RESPONSE_COLUMNS = slice(0, 1)
+"""The one column of a Latin hypercube that is for the response."""
+_EFFECT_COLUMNS = slice(1, None)
+"""The columns of a Latin hypercube that are for a new cluster's effects."""
 
 
 class _Hypercube(NamedTuple):
     """A Latin hypercube: uniform numbers of which each column is spread evenly, in a random order of its own."""
 
     for_response: Array
-    """Draws x 1."""
+    """The numbers from which the response is drawn, as draws x 1."""
     for_new_effects: Array
-    """Draws x the effects of a new cluster, for one factor after another."""
+    """The numbers from which a new cluster's effects are drawn, as draws x effects, for one factor after another."""
 
 
 class _FactorEffects(NamedTuple):
     """The random effects of one factor, in every draw."""
 
     values: Array
-    """Draws x clusters x effects. The clusters are the fitted levels that some row has, and then one new cluster."""
+    """The effects, as draws x clusters x effects. The fitted clusters that some row has come before one new cluster."""
     places: Indices
-    """Each row's place among those clusters."""
+    """Each row's place among the clusters of `values`."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class Predictions:
     weights: Array | None
     """The trials or prior weights of the rows' new observations. None asks for their expected responses instead."""
     key: np.uint64
-    """It selects the random numbers."""
+    """The key that selects the random numbers."""
 
     @property
     def are_of_means(self) -> bool:
@@ -103,12 +107,11 @@ class Predictions:
         n_columns = 1 + n_effects
         random_orders = np.argsort(uniforms(self.key, np.arange(n_columns), n_draws), axis=1)
         uniform_numbers = (random_orders.T + 0.5) / n_draws
-        for_response, for_new_effects = np.split(uniform_numbers, [1], axis=1)
-        return _Hypercube(for_response, for_new_effects)
+        return _Hypercube(uniform_numbers[:, _RESPONSE_COLUMNS], uniform_numbers[:, _EFFECT_COLUMNS])
 
     @cached_property
-    def _fitted_levels(self) -> list[Indices]:
-        """For each factor, each row's place among the levels that were fitted, or `_NEW_CLUSTER`."""
+    def _fitted_clusters(self) -> list[Indices]:
+        """For each factor, each row's place among the clusters that were fitted, or `_NEW_CLUSTER`."""
         places = []
         for fitted, new in zip(self.model.design.predictors.groupings, self.new.groupings, strict=True):
             places_of_labels = fitted.labels.get_indexer(new.labels)
@@ -120,26 +123,26 @@ class Predictions:
         model = self.model
         if not isinstance(model, HasRandomEffects):
             return []
-        needed_levels = [np.unique(levels[levels != _NEW_CLUSTER]) for levels in self._fitted_levels]
-        if any(len(levels) > 0 for levels in needed_levels):
-            of_fitted = model.conditional_effects(params, needed_levels, self._normals)
+        needed_clusters = [np.unique(clusters[clusters != _NEW_CLUSTER]) for clusters in self._fitted_clusters]
+        if any(len(clusters) > 0 for clusters in needed_clusters):
+            fitted_effects = model.conditional_effects(params, needed_clusters, self._normals)
         else:
-            of_fitted = [np.empty((len(params), 0, len(grouping.effect_names))) for grouping in model.groupings]
-        n_effects = [values.shape[2] for values in of_fitted]  # Each is draws x levels x effects.
-        of_new = self._effects_of_new_cluster(model, params, n_effects, uniforms_for_new)
+            fitted_effects = [np.empty((len(params), 0, len(grouping.effect_names))) for grouping in model.groupings]
+        n_effects = [values.shape[2] for values in fitted_effects]  # Each is draws x clusters x effects.
+        new_effects = self._effects_of_new_cluster(model, params, n_effects, uniforms_for_new)
 
         factors = []
-        for factor, row_levels in enumerate(self._fitted_levels):
-            values = np.concatenate([of_fitted[factor], of_new[factor][:, None]], axis=1)
+        for factor, row_clusters in enumerate(self._fitted_clusters):
+            values = np.concatenate([fitted_effects[factor], new_effects[factor][:, None]], axis=1)
             place_of_new_cluster = values.shape[1] - 1
-            places_among_needed = np.searchsorted(needed_levels[factor], row_levels)
-            places = np.where(row_levels == _NEW_CLUSTER, place_of_new_cluster, places_among_needed)
+            places_among_needed = np.searchsorted(needed_clusters[factor], row_clusters)
+            places = np.where(row_clusters == _NEW_CLUSTER, place_of_new_cluster, places_among_needed)
             factors.append(_FactorEffects(values, places))
         return factors
 
     def _normals(self, draws: Indices, positions: Indices) -> Array:
         """Give some draws their normal numbers at some positions. They do not depend on what else is drawn."""
-        return normal_quantiles(uniforms_at(self.key ^ _FITTED_LEVELS_STREAM, draws, positions))
+        return normal_quantiles(uniforms_at(self.key ^ _FITTED_CLUSTERS_STREAM, draws, positions))
 
     def _effects_of_new_cluster(
         self, model: HasRandomEffects, params: Array, n_effects: list[int], uniform_numbers: Array
@@ -147,11 +150,11 @@ class Predictions:
         """Give draws x effects for each factor, which has `n_effects` of them. They are 0 in a confidence interval."""
         if self.are_of_means:
             return [np.zeros((len(params), n)) for n in n_effects]
-        normals = normal_quantiles(uniform_numbers.copy())
+        normals = normal_quantiles(uniform_numbers)
         effects = []
         first = 0
         for distribution, n in zip(model.simulated_effects(params, self.new.groupings), n_effects, strict=True):
-            # Each draw's root of the effects' covariance, times its normal numbers.
+            # A draw's effects are its root of their covariance, times its normal numbers.
             factor_normals = normals[:, first : first + n]
             effects.append(np.einsum("nij,nj->ni", distribution.root, factor_normals))
             first += n
@@ -174,7 +177,7 @@ class Predictions:
 
         linear_predictor = model.fixed_part(new, params)
         for grouping, factor in zip(new.groupings, effects, strict=True):
-            row_effects = factor.values[:, factor.places[rows]]  # Draws x rows x effects.
+            row_effects = factor.values[:, factor.places[rows]]  # This is draws x rows x effects.
             linear_predictor += np.einsum("nrj,rj->nr", row_effects, grouping.effects)
         if response is None:
             return model.mean(linear_predictor, params, new)

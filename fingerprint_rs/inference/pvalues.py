@@ -24,7 +24,7 @@ from .replicates import Replicates
 def read_null(null: Any, names: list[str]) -> Array:
     """Check the argument `null=`, which is one value for all or has some by name, and give each statistic's value.
 
-    That of a statistic which is not named is 0.
+    A statistic that is not named has a null value of 0.
     """
     is_by_name = isinstance(null, Mapping | pd.Series)
     null_by_name = dict(null) if is_by_name else dict.fromkeys(names, null)
@@ -39,9 +39,9 @@ class _OneSided(NamedTuple):
     """The two one-sided p-values of each statistic."""
 
     greater: Array
-    """For the alternative that the statistic is above the null."""
+    """The p-values for the alternative that the statistic is above the null."""
     less: Array
-    """For the alternative that it is below."""
+    """The p-values for the alternative that the statistic is below the null."""
 
     def swapped(self) -> "_OneSided":
         """Exchange the two, for a method that makes each end from the other side's quantile."""
@@ -130,8 +130,8 @@ def _bias_corrected(replicates: Replicates, request: Request, null: Array) -> _O
     acceleration = acceleration_for(replicates, request)
     shares = _verified_tail_shares(replicates, scale, null)
     below, tied = shares_below(replicates.values(scale), replicates.estimate(scale), replicates.weights)
-    # A bias that is not finite gives no interval, and so no p-value. A harmless 0 is put in.
-    bias = np.nan_to_num(ndtri(below + tied / 2), posinf=0, neginf=0)
+    bias = ndtri(below + tied / 2)
+    bias[~np.isfinite(bias)] = 0  # As for the interval, a bias that is not finite is left out of the formula.
     lower_scores = _uncorrected_scores(shares.greater, bias, acceleration)
     upper_scores = _uncorrected_scores(1 - shares.less, bias, acceleration)
     return _OneSided(greater=ndtr(lower_scores), less=ndtr(-upper_scores))
@@ -161,8 +161,8 @@ def _studentized(replicates: Replicates, request: Request, null: Array) -> _OneS
 
 def _calibrated(replicates: Replicates, request: Request, null: Array) -> _OneSided:
     """Give the least tails at which the calibrated interval's lower and upper ends leave the null out."""
-    of_lower_end, of_upper_end = calibrated.tail_areas(replicates, request.scale, null)
-    return _OneSided(greater=of_lower_end, less=of_upper_end)
+    lower_areas, upper_areas = calibrated.tail_areas(replicates, request.scale, null)
+    return _OneSided(greater=lower_areas, less=upper_areas)
 
 
 _PVALUES_BY_METHOD: dict[str, Callable[[Replicates, Request, Array], _OneSided]] = {

@@ -30,26 +30,28 @@ REACH_SCORES = np.linspace(0, 2 * USUAL_SCORE, 5)
 _ZERO_SCORE = 0
 """The place in `REACH_SCORES` of the score 0, whose end is the estimate itself."""
 _POSITIVE_SCORES = slice(1, None)
+"""The places in `REACH_SCORES` of all the scores but 0."""
 SLACK = 2.0
-"""An end may be so many times as far out as whatever it is held to."""
+"""The factor by which an end may be further out than the distance that limits it."""
 
 _SIGNS = {LOWER: -1, UPPER: 1}
 """The direction in which each side's end lies from the estimate."""
 _MEDIAN_NORMAL_SIZE = 0.6745
 """The median of the absolute value of a standard normal number."""
 _OFTEN_LACKING = 0.005
-"""More than this share of the resamples lack a factor's level if it has five units or fewer."""
+"""If a statistic rests on five units or fewer, more than this share of the resamples lack them all."""
 
-# The line along which the likelihood is followed.
+# These constants describe the line along which the likelihood is followed.
 _RUNGS = np.array([0, 0.25, 1, 2, 3, 4.5, 7, 11, 18])
-"""The lengths along it, in standard errors, at which the likelihood is evaluated."""
+"""The lengths along the line, in standard errors, at which the likelihood is evaluated."""
 _RUNG_OF_ESTIMATE = 0
+"""The place in `_RUNGS` of the length 0, at which the parameters are the estimate."""
 _WILD = 6.0
-"""It is fitted to the replicates whose parameters are all within so many standard errors of the estimate."""
+"""The line is fitted to the replicates whose parameters are all within so many standard errors of the estimate."""
 _FEWEST_FOR_A_LINE = 20
-"""With fewer such replicates, there is no line."""
+"""The least number of replicates that a line can be fitted to."""
 _LEAST_EXPLAINED = 0.5
-"""It must give this share of the statistic's spread, or it tells nothing of the statistic's tails."""
+"""The share of the statistic's spread that the line must give, or it tells nothing of the statistic's tails."""
 
 
 class Reach(NamedTuple):
@@ -105,11 +107,11 @@ class Fit:
     estimate: Array
     """The estimate of the parameters."""
     bounds: Array
-    """(lower, upper) x parameters."""
+    """The parameters' bounds, as (lower, upper) x parameters."""
     deviances: Callable[[Array], Array | None]
-    """It gives minus twice the data's log-likelihood at each row of parameters, or None if there is no likelihood."""
+    """The function that gives minus twice the log-likelihood at each row of parameters, or None if there is none."""
     spread: Array | None
-    """About each parameter's standard error. It is given only if the likelihood is to set a least distance too."""
+    """A rough standard error of each parameter, or None unless the likelihood is to set a least distance too."""
     n_units: int
 
     @property
@@ -119,7 +121,7 @@ class Fit:
 
     @property
     def allowance(self) -> float:
-        """About how many times larger than a normal number the root of the likelihood ratio runs, if units are few.
+        """The rough factor by which the root of the likelihood ratio exceeds a normal number, if units are few.
 
         It is n / (n - p) for n units and p parameters, and at most 2.
         """
@@ -138,7 +140,7 @@ def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Reach:
     (estimate,) = statistics(fit.estimate[None])
     spreads = _robust_spreads(values - estimate)
     is_tame = _are_tame(params, fit.estimate)
-    extremes = quantiles(values, (0, 1))  # (lower, upper) x statistics.
+    extremes = quantiles(values, (0, 1))  # This is (lower, upper) x statistics.
     is_far_out = np.abs(extremes - estimate) > SLACK * USUAL_SCORE * spreads
     is_needed = (is_far_out | fit.sets_least) & np.isfinite(estimate)
 
@@ -206,7 +208,7 @@ class _Line:
     step: Array
     statistics: Transform
     column: int
-    """The place of that statistic among the `statistics`."""
+    """The place, among the `statistics`, of the one that is followed along the line."""
 
     def params_at(self, lengths: Array) -> Array:
         """Give a row of parameters for each length."""
@@ -254,50 +256,49 @@ def _reach_along(line: _Line, sign: int, estimate: float, spread: float) -> Reac
 
     # A length is in standard errors, so a normal interval's end would be at the length that equals its score.
     short_lengths = np.minimum(limits, SLACK * REACH_SCORES)
-    long_lengths = np.maximum(np.nan_to_num(limits, posinf=0), REACH_SCORES)
-    ends = line.statistic_at(np.append(short_lengths, long_lengths))
+    long_lengths = np.where(np.isfinite(limits), np.maximum(limits, REACH_SCORES), REACH_SCORES)
+    ends = line.statistic_at(np.append(short_lengths, long_lengths))  # One call may be dear, so it does both.
     distances = sign * (ends - estimate)
     short_distances, long_distances = np.split(distances, 2)
 
-    least = np.nan_to_num(short_distances, posinf=0, neginf=0)
+    least = np.where(np.isfinite(short_distances), short_distances, 0)
     has_no_limit = np.isinf(limits) | np.isnan(long_distances)
     most = np.where(has_no_limit, np.inf, np.maximum(long_distances, REACH_SCORES * spread))
     return Reach(least=np.maximum.accumulate(least), most=SLACK * np.maximum.accumulate(most))
 
 
 @quietly()
-def _units_behind(values: Array, params: Array) -> Array:
-    """Estimate how many units each statistic rests on. More than five cannot be told apart, and count as infinite.
+def _shares_lacking_units(values: Array, params: Array) -> Array:
+    """Give the share of the resamples that lack all the units that each statistic rests on.
 
     A case resample lacks all of m units with a probability of about exp(-m), and then leaves some parameter
     undetermined. One that has no parameter at all has failed, and does not count as lacking them.
     """
     is_undetermined = np.isnan(params)
     lacks_some = is_undetermined.any(axis=1, keepdims=True) & ~is_undetermined.all(axis=1, keepdims=True)
-    shares = np.mean(np.isnan(values) & lacks_some, axis=0)
-    n_units = np.maximum(np.round(-np.log(shares)), 1)
-    return np.where(shares > _OFTEN_LACKING, n_units, np.inf)
+    return np.asarray(np.mean(np.isnan(values) & lacks_some, axis=0))
 
 
 def rest_on_few_units(values: Array, params: Array) -> Mask:
     """Tell which statistics rest on five units or fewer."""
-    return np.isfinite(_units_behind(values, params))
+    return _shares_lacking_units(values, params) > _OFTEN_LACKING
 
 
 @quietly()
 def by_few_units(values: Array, params: Array) -> Reach:
     """Find the reach where nothing but the replicates is known.
 
-    A statistic that rests on few units reaches at least as far as Student's interval for that many. Every resample that
-    has a level of one row has the same row, and shows nothing of its error. So such a statistic's ends are infinite.
+    A statistic that rests on few units reaches at least as far as Student's interval for that many. If it rests on one,
+    every resample that has a value has that same unit, and shows nothing of its error. So its ends are infinite.
     """
     from scipy.special import ndtr, stdtrit
 
-    n_units = _units_behind(values, params)
-    has_few = np.isfinite(n_units)
-    degrees_of_freedom = n_units[has_few] - 1
+    shares = _shares_lacking_units(values, params)
+    has_few = shares > _OFTEN_LACKING
+    n_units = np.maximum(np.round(-np.log(shares[has_few])), 1)  # A share is about exp(-m) for m units.
+    degrees_of_freedom = n_units - 1
     # The bootstrap's variance of a mean of n units is too small by the factor (n - 1) / n.
-    standard_errors = standard_deviations(values[:, has_few]) * np.sqrt(n_units[has_few] / degrees_of_freedom)
+    standard_errors = standard_deviations(values[:, has_few]) * np.sqrt(n_units / degrees_of_freedom)
     levels = ndtr(REACH_SCORES[_POSITIVE_SCORES, None])
     student_distances = stdtrit(degrees_of_freedom, levels) * standard_errors
     least = np.where(degrees_of_freedom > 0, np.nan_to_num(student_distances), np.inf)
@@ -337,6 +338,6 @@ def with_standard_errors(
     least = np.where(has_few_units, np.maximum(reach.least, floor), reach.least)
 
     ceiling = SLACK * np.maximum(model_distances, _spread_distances(values, estimate))
-    gets_a_limit = needs_a_limit & has_standard_error  # (lower, upper) x statistics.
+    gets_a_limit = needs_a_limit & has_standard_error  # This is (lower, upper) x statistics.
     most = np.where(gets_a_limit[:, None], ceiling, reach.most)
     return Reach(least, most)

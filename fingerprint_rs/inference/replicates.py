@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from .saved_replicates import Extras
 
 _MOST_COUNTS = 2 * limits.CELLS
-"""Counts take half the memory of floats, so their table may have twice as many cells as another."""
+"""The most cells in a table of counts. Those take half the memory of floats, so it may have twice as many."""
 
 
 class NotSaved(ValueError):
@@ -42,7 +42,10 @@ class NotSaved(ValueError):
     @classmethod
     def lacking(cls, interval: str) -> "NotSaved":
         """Make the error for an interval, such as "a BCa interval", that the file does not allow."""
-        return cls(f"A loaded result has no model to refit, and {interval} was not asked for before it was saved.")
+        return cls(
+            f"A loaded result has no model to refit, and {interval} was not asked for before it was saved. Bootstrap "
+            "again, with its seed as rng."
+        )
 
 
 @dataclass(frozen=True)
@@ -53,12 +56,13 @@ class State:
     """Each resample's optimum, whether it was refitted or predicted."""
     status: Status
     refitted: Mask
+    """Whether each resample was refitted."""
     predicted: Array | None
     """The parameters as they were predicted without the resample's own optimum, if the method predicts."""
     n_evaluations: int
     """How often the objective has been evaluated, for the resamples and for any further fits that intervals needed."""
     verified: bool
-    """False if the method accepts predictions without measuring their error."""
+    """Whether the method measures the error of any predictions that it accepts."""
     note: str
     """Lines that tell how the run went."""
     cautions: str
@@ -66,7 +70,7 @@ class State:
 
     @property
     def failed(self) -> Mask:
-        """Which resamples could not be fitted."""
+        """Whether each resample could not be fitted."""
         return are_failed(self.status)
 
 
@@ -77,7 +81,7 @@ class HeldEstimate(NamedTuple):
     """
 
     components: VarianceComponents
-    """It converts parameters in this form to those that users see."""
+    """The way to convert parameters as they are held into those that users see."""
     estimate: Array
 
 
@@ -85,12 +89,12 @@ class Studentized(NamedTuple):
     """What the studentized interval is made from."""
 
     pivots: Array
-    """Resamples x statistics: the replicate less the estimate, over the replicate's own standard error. They are 0 for
-    a statistic whose estimate has a standard error of 0, or none."""
+    """Each replicate less the estimate, over its own standard error, as resamples x statistics. They are 0 for a
+    statistic whose estimate has a standard error of 0, or none."""
     standard_errors: Array
     """The standard error of each statistic's estimate."""
     prediction_errors: Array
-    """Probabilities x statistics: the error in the end that comes from the pivots' quantile at each probability."""
+    """The error in the end that comes from each quantile of the pivots, as probabilities x statistics."""
 
 
 class Replicates(Protocol):

@@ -22,6 +22,27 @@ from .pvalues import pvalues
 from .replicates import NotSaved, Replicates
 
 
+@dataclass(frozen=True)
+class Heading:
+    """The lines at the top of a summary."""
+
+    on_model: list[str]
+    """The lines that describe the model and the data."""
+    on_resamples: str
+    """The line that describes the resamples."""
+
+    @classmethod
+    def from_lines(cls, lines: list[str]) -> "Heading":
+        """Read a heading back from its `lines`, which is the form that a file holds it in."""
+        *on_model, on_resamples = lines
+        return cls(on_model, on_resamples)
+
+    @property
+    def lines(self) -> list[str]:
+        """All the lines, in the order in which they are printed."""
+        return [*self.on_model, self.on_resamples]
+
+
 @dataclass
 class Report:
     """All that a result shows: its replicates, its defaults, and the intervals and tests that have been asked for."""
@@ -32,32 +53,25 @@ class Report:
     interval: str
     """The default method."""
     seed: int
-    heading: list[str]
-    """Lines that describe the model and the data. The last describes the resamples."""
+    heading: Heading
     intervals: dict[Request, Endpoints] = field(default_factory=dict)
     """The intervals that have been verified."""
     tests: dict[Request, Array] = field(default_factory=dict)
-    """The p-values against 0 that go with some of those intervals."""
+    """The p-values against 0 that go with some of the intervals."""
+    was_loaded: bool = False
+    """Whether the report was read from a file. It then gave its warnings before it was saved."""
+
+    _intervals_as_of: dict[Request, int] = field(init=False)
+    """The replicates' `n_exact` when each interval was found."""
+    _tests_as_of: dict[Request, int] = field(init=False)
+    """The replicates' `n_exact` when each test was made."""
+    _has_warned_of_faults: bool = field(default=False, init=False)
+    """Whether the user has been told of resamples that failed or gave warnings."""
 
     def __post_init__(self) -> None:
         n_exact = self.replicates.n_exact
-        # The replicates' `n_exact` when each interval or test was found.
         self._intervals_as_of = dict.fromkeys(self.intervals, n_exact)
         self._tests_as_of = dict.fromkeys(self.tests, n_exact)
-        # A report that starts with intervals was loaded, and gave its warnings before it was saved.
-        self._has_warned_of_faults = bool(self.intervals)
-
-    @property
-    def lines_on_model(self) -> list[str]:
-        """The lines of the heading that describe the model and the data."""
-        *lines, _ = self.heading
-        return lines
-
-    @property
-    def line_on_resamples(self) -> str:
-        """The line of the heading that describes the resamples."""
-        *_, line = self.heading
-        return line
 
     def request(
         self,
@@ -70,7 +84,7 @@ class Report:
         """Check the arguments of `confint`. A `level` or a `method` of None stands for the report's default."""
         method = read_interval(self.interval if method is None else method)
         if n_inner is not None and method != "studentized":
-            raise ValueError('n_inner is for method="studentized".')
+            raise ValueError('n_inner is for method="studentized". Leave it out, or use that method.')
         if level is None:
             level = self.level
         return Request(
@@ -90,7 +104,7 @@ class Report:
         if self._is_stale(request, self._intervals_as_of):
             self.intervals[request] = verified_endpoints(self.replicates, request)
             self._intervals_as_of[request] = self.replicates.n_exact
-            if not self._has_warned_of_faults:
+            if not self.was_loaded and not self._has_warned_of_faults:
                 had_faults = warn_of_faults(self.replicates.state.status)
                 self._has_warned_of_faults = had_faults
         return self.intervals[request]
@@ -164,11 +178,11 @@ class Report:
 
     def account(self) -> list[str]:
         """Give the lines that tell how the run went, in full."""
-        return [*self.heading, *wording.account(self.replicates)]
+        return [*self.heading.lines, *wording.account(self.replicates)]
 
     def footnotes(self, request: Request) -> list[str]:
         """Give one line on how the intervals were made and how exact they are, and then whatever calls for caution."""
-        return wording.footnotes(self.replicates, request, self.columns(request), self.line_on_resamples)
+        return wording.footnotes(self.replicates, request, self.columns(request), self.heading.on_resamples)
 
 
 def warn_of_faults(status: Status) -> bool:

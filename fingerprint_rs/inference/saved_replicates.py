@@ -34,9 +34,9 @@ class SavedStatistics:
     names: list[str]
     estimate: Array
     values: Array
-    """Resamples x statistics."""
+    """The replicates, as resamples x statistics."""
     bounds: Array
-    """(lower, upper) x statistics."""
+    """The statistics' bounds, as (lower, upper) x statistics."""
 
 
 class CountsStream(NamedTuple):
@@ -55,14 +55,14 @@ class Extras:
     jackknife: JackknifeValues | None
     """BCa's jackknife on the variance scale, from which a curve's accelerations can be found."""
     solutions: dict[str, Array]
-    """Resamples x statistics: the solutions of the `inversion`, for the calibrated interval."""
+    """The solutions of the `inversion`, for the calibrated interval, as resamples x statistics."""
     solutions_are_exact: bool
     """Whether there are solutions, and none of them is predicted."""
     corrections: dict[str, Correction]
     """What the replicates need for the calibrated interval."""
     counts_stream: CountsStream | None
     counts: np.ndarray | None
-    """Resamples x units: how often each was drawn, where no stream can tell that."""
+    """The number of times that each unit was drawn, as resamples x units, where no stream can tell that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +76,14 @@ class SavedReplicates:
     """Each resample's probability, or None if they are all equally likely."""
     state: State
     statistics: dict[str, SavedStatistics]
-    """By scale."""
+    """The statistics on each scale, by the scale's name."""
     is_biased: Mask
-    """Which statistics the scheme is known to bias."""
+    """Whether the scheme is known to bias each statistic."""
     extras: Extras
 
     @property
     def model(self) -> None:
-        """A file holds no model."""
+        """The model that was bootstrapped, which is None since a file holds none."""
         return None
 
     @property
@@ -104,7 +104,7 @@ class SavedReplicates:
     @property
     def can_calibrate(self) -> bool:
         """Whether the file has what calibrated intervals are made from, and not just the ends of some."""
-        return bool(self.extras.solutions or self.extras.corrections)
+        return len(self.extras.solutions) > 0 or len(self.extras.corrections) > 0
 
     def names(self, scale: str) -> list[str]:
         return list(self.statistics[scale].names)
@@ -137,7 +137,8 @@ class SavedReplicates:
         if not all_refitted and self.state.verified:
             warn(
                 "This interval was not verified before the result was saved, and a loaded result has no model to "
-                "refit. It rests on predicted replicates, so its prediction error is unknown."
+                "refit. It rests on predicted replicates, so its prediction error is unknown. Ask for the interval "
+                "before saving."
             )
         return goal.errors(self.state.params, exact=all_refitted)
 
@@ -172,7 +173,10 @@ class SavedReplicates:
             take = partial(multinomial_counts, stream.key, n_units=stream.n_units)
             return gather_counts(take, len(self.state.params), stream.n_units)
         if self.extras.counts is None:
-            raise ValueError("This result was saved without counts: it drew no units, or too many to store.")
+            raise ValueError(
+                "This result was saved without counts: it drew no units, or too many to store. If it drew some, "
+                "bootstrap again with its seed as rng."
+            )
         return self.extras.counts.copy()
 
     def extras_to_save(self, *, for_calibrated: bool) -> Extras:
@@ -211,15 +215,15 @@ class SavedReplicates:
             accelerations["variance"] = jackknife.acceleration()
 
         solutions = {}
-        if extras.solutions:
+        if "variance" in extras.solutions:
             solutions["variance"] = curve_at(extras.solutions["variance"])
 
         corrections = {}
-        if extras.corrections:
+        if "variance" in extras.corrections:
             levels = extras.corrections["variance"].levels
             curve_levels = Levels(curve_at(levels.left_out), levels.strata)
             # The saved reach is that of other statistics, and there is no model to give the curve's.
-            if extras.solutions:
+            if len(extras.solutions) > 0:
                 curve_reach = reach.unlimited(len(curve.names()))
             else:
                 curve_reach = reach.by_few_units(curve_replicates, self.state.params)

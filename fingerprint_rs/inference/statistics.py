@@ -27,20 +27,23 @@ Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
 _TRIAL_FACTORS = np.array([[1], [0.999], [0.997]])
 """The estimate times each of these gives the rows on which `derived` is first tried."""
 _ROW_OF_ESTIMATE = 0
+"""The place of the estimate itself, among any rows on which `derived` is tried."""
 _NEARBY_ROW = 1
+"""The place of the trial row that is also tried alone, to see that the other rows do not affect it."""
 _SAME_ALONE = 100 * tol.SAME_SUM
 """A row's derived values, alone and among other rows, must agree to this share of their size."""
 _N_PIECES = 4
 """Rows for which `derived` raises an error are split into so many pieces, to find those that cause it."""
 _NUDGE = 0.01
-"""The share of its size by which a parameter is moved, to see what depends on it."""
+"""The share of its size by which a parameter is moved, to see what depends on it. One that is 0 moves by this much."""
 
 # A derived statistic is followed to two points on the way to an optimum at infinity, the second twice as far.
 _SETTLED = 1e-6
-"""If its two values agree to this share of their size, they are its limit."""
+"""If a statistic's two values agree to this share of their size, they are its limit."""
 _LARGE = 20.0
+"""The size that a statistic must exceed at the nearer point, for its limit to be infinite."""
 _GROWTH = 1.5
-"""If the first is larger in size than `_LARGE`, and the second is more than so many times that, it is infinite."""
+"""The factor by which a statistic must grow from the nearer point to the further, for its limit to be infinite."""
 
 
 class Statistics:
@@ -57,7 +60,7 @@ class Statistics:
         self.components = components
         self.derived = derived
         self._last_error: str | None = None
-        """What the function last raised for a single row."""
+        """The text of the error that `derived` last raised for a single row, if it raised any."""
 
         estimate = params.to_numpy()
         # A function that calls the fitted model's `predict` gets the same values in every replicate. That is refused if
@@ -75,7 +78,7 @@ class Statistics:
         reserved_names = {*self.param_names, *components.names(self.param_names, "sd")}
         clashes = set(self.derived_names) & reserved_names
         if clashes:
-            raise ValueError(f"derived returns {clashes.pop()!r}, which is already the name of a parameter.")
+            raise ValueError(f"derived returns {clashes.pop()!r}, which is already the name of a parameter. Rename it.")
 
     @classmethod
     def of(cls, model: Model, derived: Derived | None) -> "Statistics":
@@ -96,7 +99,10 @@ class Statistics:
         if not is_same.all():
             first_differing = np.flatnonzero(~is_same)[0]
             name = self.derived_names[first_differing]
-            raise ValueError(f"derived must work row by row, but its {name!r} depends on the other rows.")
+            raise ValueError(
+                f"derived must work row by row, but its {name!r} depends on the other rows. Take no mean, sum or "
+                "maximum down a column."
+            )
         single_row = rows[[_ROW_OF_ESTIMATE]]
         estimate_alone = self._derived_or_nan(single_row)
         if np.isnan(estimate_alone).all() and self._last_error is not None:
@@ -166,10 +172,11 @@ class Statistics:
         is_named = np.isin(self.param_names, list(names))
         if not is_named.any() or not self.derived_names:
             return np.append(is_named, np.zeros(len(self.derived_names), dtype=bool))
-        steps = _NUDGE * np.where(estimate == 0, 1, estimate)
+        steps = np.where(estimate == 0, _NUDGE, _NUDGE * estimate)
         nudged = estimate + np.diag(steps)[is_named]  # It has a row for each named parameter.
         derived_values = self.derived_values(np.vstack([estimate, nudged]))
-        at_estimate, at_nudged = np.split(derived_values, [1])
+        at_estimate = derived_values[_ROW_OF_ESTIMATE]
+        at_nudged = np.delete(derived_values, _ROW_OF_ESTIMATE, axis=0)
         is_same = np.isclose(at_nudged, at_estimate, rtol=tol.TIE, atol=0, equal_nan=True)
         return np.append(is_named, ~is_same.all(axis=0))
 
@@ -203,11 +210,11 @@ class Statistics:
         values = self._derived_or_nan(shown)
         if self.components.approaches is None:
             return values
-        rows = np.isinf(shown).any(axis=1) & np.isnan(values).any(axis=1)
-        if rows.any():
-            near, far = self.components.approaches(params[rows])
+        needs_limit = np.isinf(shown).any(axis=1) & np.isnan(values).any(axis=1)
+        if needs_limit.any():
+            near, far = self.components.approaches(params[needs_limit])
             limits = _limits(self._derived_or_nan(near), self._derived_or_nan(far))
-            values[rows] = np.where(np.isnan(values[rows]), limits, values[rows])
+            values[needs_limit] = np.where(np.isnan(values[needs_limit]), limits, values[needs_limit])
         return values
 
     def _derived_or_nan(self, params: Array) -> Array:
@@ -262,7 +269,7 @@ class CurveStatistics:
     """
 
     whole: Statistics
-    """The parameters, with the curve for what is derived from them."""
+    """The statistics that are the parameters and then the curve's values."""
 
     @property
     def param_names(self) -> list[str]:

@@ -26,12 +26,13 @@ from ..engine.wrappers import Decoded, Extended, GuessedColumns
 from ..models.base import Model
 from ..schemes.plan import Plan, numbers_in
 from .delta_method import delta_method, difference_steps
-from .nested import NEUTRAL_CORRECTION, NestedBootstrap, typical_nested_draws
+from .nested import NestedBootstrap, typical_nested_draws
 from .statistics import CurveStatistics, Statistics
 
 _USUAL_N_INNER = 100
 """The number of nested resamples of each resample, unless the user gives another."""
 _MOST_NESTED_RESAMPLES = 100 * limits.RESAMPLES
+"""The limit on all nested resamples together, which allows the usual number for each of the most resamples."""
 _FEWEST_TO_PREDICT = 25
 """With fewer nested resamples than this, one poor guess can halve a standard error, so every pivot is refitted."""
 
@@ -40,10 +41,10 @@ class _ResampleErrors(NamedTuple):
     """The standard errors of a batch's replicates. Each array has one row for each resample."""
 
     standard_errors: Array
-    """A column for each statistic."""
+    """The standard errors, as resamples x statistics."""
     evaluations: Indices
     typical_corrections: Array
-    """The typical correction of the resample's nested guesses, or `NEUTRAL_CORRECTION` if it has none."""
+    """The root mean square of the corrections that went into each resample's nested guesses."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ class Pivots:
     """The problem of refitting to the plan's batches."""
     plan: Plan
     statistics: Transform
-    """It turns rows of parameters into rows of statistics."""
+    """The function that turns rows of parameters into rows of statistics."""
     calls_user_code: bool
-    """Whether that calls a function of the user's."""
+    """Whether finding the statistics calls a function of the user's."""
     n_inner: int
     """The number of nested resamples of each resample."""
     steps: Array
@@ -65,9 +66,9 @@ class Pivots:
     standard_errors: Array
     """The standard error of each statistic's estimate. Where it is nested, that is the replicates' spread."""
     is_from_model: Mask
-    """Which statistics have their standard errors from the model's covariance."""
+    """Whether each statistic has its standard errors from the model's covariance."""
     is_nested: Mask
-    """Which have them from a nested bootstrap."""
+    """Whether each statistic has its standard errors from a nested bootstrap."""
 
     @classmethod
     def of(
@@ -134,13 +135,12 @@ class Pivots:
         by_number = Decoded(self.problem, resamples_of, draws.width)
         original_pivots = np.zeros(len(self.standard_errors))
         fingerprinter = self._nested_fingerprinter()
-        guessed_pivots = partial(self._guessed_pivots, fingerprinter)
+        guessed_pivots = partial(self._guessed_pivots, fingerprinter=fingerprinter)
         if fingerprinter is None or fingerprinter.surrogate is None:
-            no_fingerprinter = None
-            exact_pivots = partial(self._exact_pivots, no_fingerprinter)
+            exact_pivots = partial(self._exact_pivots, fingerprinter=None)
             return Extended(by_number, exact_pivots, original_pivots, self._cost(), guessed_pivots)
         # A surrogate's guesses are also where the exact nested refits start.
-        exact_pivots = partial(self._exact_pivots, fingerprinter)
+        exact_pivots = partial(self._exact_pivots, fingerprinter=fingerprinter)
         return _WithOwnSurrogate(by_number, exact_pivots, original_pivots, self._cost(), guessed_pivots, pivots=self)
 
     def prepared_for_nested(self, pilot: PilotSample) -> "Pivots":
@@ -164,7 +164,7 @@ class Pivots:
         fingerprinter = self.problem.fingerprinter(order=None)
         return None if isinstance(fingerprinter, Unavailable) else fingerprinter
 
-    def _exact_pivots(self, fingerprinter: Fingerprinter | None, batch: Array, params: Array) -> tuple[Array, Indices]:
+    def _exact_pivots(self, batch: Array, params: Array, fingerprinter: Fingerprinter | None) -> tuple[Array, Indices]:
         """Give resamples x pivots for a batch with these optima, and each resample's evaluations.
 
         Every nested resample is refitted, from its guess if there is a `fingerprinter`.
@@ -175,7 +175,7 @@ class Pivots:
         errors = self._resample_errors(batch, params, nested, finds_covariances=bool(self.is_from_model.any()))
         return self._pivots(params, errors.standard_errors), errors.evaluations
 
-    def _guessed_pivots(self, fingerprinter: Fingerprinter | None, batch: Array, params: Array) -> GuessedColumns:
+    def _guessed_pivots(self, batch: Array, params: Array, fingerprinter: Fingerprinter | None) -> GuessedColumns:
         """Guess what `_exact_pivots` gives, and tell about how far off each resample's guess may be.
 
         Nested optima are guessed, if there is a `fingerprinter`. Any other standard error is taken to be the
@@ -188,13 +188,18 @@ class Pivots:
         pivots = self._pivots(params, errors.standard_errors)
         with np.errstate(divide="ignore", invalid="ignore"):
             # If a standard error s is off by e, its pivot t is off by |t| e / s. Here e is taken to be the estimate's
-            # standard error times the typical correction, and a resample's correction is its largest such error.
+            # standard error, times the typical correction if any went into the resample's nested guesses. A resample's
+            # correction is its largest such error.
             sensitivities = np.nan_to_num(np.abs(pivots) * self.standard_errors / errors.standard_errors, posinf=0)
-            corrections = sensitivities.max(axis=1) * errors.typical_corrections
+            corrections = sensitivities.max(axis=1)
+            has_corrected_guesses = errors.typical_corrections != 0
+            corrections[has_corrected_guesses] *= errors.typical_corrections[has_corrected_guesses]
         return GuessedColumns(pivots, corrections, errors.evaluations)
 
     def _nested_bootstrap(self, fingerprinter: Fingerprinter | None, *, accepts_guesses: bool) -> NestedBootstrap:
-        return NestedBootstrap(self.problem, self.plan, self.n_inner, self.statistics, fingerprinter, accepts_guesses)
+        return NestedBootstrap(
+            self.problem, self.plan, self.n_inner, self.statistics, fingerprinter, accepts_guesses=accepts_guesses
+        )
 
     def _resample_errors(
         self, batch: Array, params: Array, nested: NestedBootstrap | None, *, finds_covariances: bool
@@ -207,7 +212,7 @@ class Pivots:
         numbers = numbers_in(batch)
         standard_errors = np.tile(self.standard_errors, (len(batch), 1))
         evaluations = np.zeros(len(batch), dtype=np.intp)
-        typical_corrections = np.full(len(batch), NEUTRAL_CORRECTION)
+        typical_corrections = np.zeros(len(batch))
         size = block_size(self.plan.draws.width)
         for first in range(0, len(batch), size):
             block = slice(first, first + size)
@@ -218,7 +223,7 @@ class Pivots:
                 model_errors = delta_method(self.statistics, params[block], covariances, self.steps)
                 standard_errors[block, self.is_from_model] = model_errors[:, self.is_from_model]
             if nested is not None:
-                for row, resample in enumerate(resamples, first):
+                for row, resample in enumerate(resamples, start=first):
                     nested_errors = nested.errors(resample, params[row], numbers[row])
                     standard_errors[row, self.is_nested] = nested_errors.standard_errors[self.is_nested]
                     evaluations[row] += nested_errors.n_evaluations
@@ -235,7 +240,7 @@ class Pivots:
 
 def _report_lacking_errors(names: list[str], lacks_error: Mask, could_have_interval: Mask) -> None:
     """Refuse if every statistic lacks a standard error. Otherwise warn of those that lose their interval by that."""
-    message = "There is no studentized interval for {}: this scheme has no nested bootstrap."
+    message = "There is no studentized interval for {}: this scheme has no nested bootstrap. Use percentiles."
     if lacks_error.all():
         raise ValueError(message.format(", ".join(names)))
     loses_interval = lacks_error & could_have_interval
@@ -249,6 +254,7 @@ class _WithOwnSurrogate(Extended):
     """The problem of the pivots, where the bootstrap has a surrogate. When it is prepared, it gets one of its own."""
 
     pivots: Pivots = field(kw_only=True)
+    """The pivots from which this problem was made."""
 
     def prepared(self, pilot: PilotSample) -> Extended:
         return self.pivots.prepared_for_nested(pilot).as_problem()

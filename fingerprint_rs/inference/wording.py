@@ -16,11 +16,11 @@ from .intervals import Request, listed_names
 from .replicates import Replicates, State
 
 _N_REASONS = 3
-"""The account lists so many of the commonest reasons for failures and warnings."""
+"""The number of the commonest reasons for failures and warnings that the account lists."""
 _NOTABLE = 0.01
 """The least share of an interval's width that a footnote speaks of."""
 _FEWEST_IN_TAIL = 2
-"""With fewer replicates beyond an end, even its Monte Carlo error is unknown."""
+"""The least number of replicates beyond an end. With fewer, even its Monte Carlo error is unknown."""
 _USUAL_WIDTH = 4
 """The width, in standard errors, that stands in for that of an interval which has no two finite ends."""
 
@@ -117,10 +117,9 @@ def _exactness(replicates: Replicates, state: State, request: Request, columns: 
     monte_carlo_share = _largest_share_of_width(columns, "mc_lower", "mc_upper")
     prediction_share = _largest_share_of_width(columns, "pred_lower", "pred_upper")
     share = np.hypot(monte_carlo_share, prediction_share)
-    tail, _ = request.tails
     is_random = replicates.weights is None
     n_resamples = len(state.status)
-    has_thin_tails = is_random and (n_resamples + 1) * tail < _FEWEST_IN_TAIL
+    has_thin_tails = is_random and (n_resamples + 1) * request.tail < _FEWEST_IN_TAIL
     if share >= 1 or has_thin_tails:
         return "from too few resamples to be relied on"
     if share == 0:

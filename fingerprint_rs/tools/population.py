@@ -19,7 +19,7 @@ from ..core import Array, choice, proportion
 from ..engine.outcomes import all_ok
 from ..engine.protocol import Cost, Draws, Fits, Problem
 from ..engine.wrappers import FunctionProblem
-from ..inference.report import Report
+from ..inference.report import Heading, Report
 from ..inference.statistics import Derived, Statistics
 from ..models.scales import VarianceComponents
 from ..schemes.plan import Plan
@@ -109,10 +109,10 @@ def population(
     run = settings.start(problem, draws)
     plan = Plan(lambda _model: problem, draws)  # There is no fitted model, so the problem does not depend on one.
     replicates = RefittableReplicates(run, reported, plan, settings, model=None)
-    heading = [
-        f"Population bootstrap: {equations.title}",
-        f"{equations.n_values:,} values, {n_resamples:,} resamples, seed {settings.seed}",
-    ]
+    heading = Heading(
+        on_model=[f"Population bootstrap: {equations.title}"],
+        on_resamples=f"{equations.n_values:,} values, {n_resamples:,} resamples, seed {settings.seed}",
+    )
     report = Report(replicates, proportion("level", level), "percentile", settings.seed, heading)
     result = BootstrapResult(report)
     reported.warn_of_undefined(run.params)

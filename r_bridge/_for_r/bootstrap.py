@@ -103,13 +103,12 @@ def _describe_result(result: fr.BootstrapResult, fitted: _Fitted, request: Descr
     token = held.hold(report)
     table = results.intervals([token], request)  # This comes first, since it may refit some replicates.
     status_codes, status_labels = pd.factorize(statuses(report))  # Text crosses slowly, one item at a time.
-    *model_heading, _line_on_resamples = report.heading  # R has that line among the footnotes.
     footnotes = report.footnotes(report.request())
     return {
         "id": token,
         "type": report.interval,
         "table": table,
-        "heading": model_heading,
+        "heading": report.heading.on_model,  # R has the line on the resamples among the footnotes.
         "footnotes": [in_r_terms(text) for text in footnotes],
         "saved": held.as_text(report),
         "scales": {"variance": _on_scale(report, "variance"), "sd": _on_scale(report, "sd")},
