@@ -65,8 +65,10 @@ class Report:
     """The replicates' `n_exact` when each interval was found."""
     _tests_as_of: dict[Request, int] = field(init=False)
     """The replicates' `n_exact` when each test was made."""
-    _has_warned_of_faults: bool = field(default=False, init=False)
-    """Whether the user has been told of resamples that failed or gave warnings."""
+    _has_told_of_failures: bool = field(default=False, init=False)
+    """Whether the user has been told that some resamples failed."""
+    _has_told_of_warnings: bool = field(default=False, init=False)
+    """Whether the user has been told that some resamples gave warnings."""
 
     def __post_init__(self) -> None:
         n_exact = self.replicates.n_exact
@@ -104,10 +106,17 @@ class Report:
         if self._is_stale(request, self._intervals_as_of):
             self.intervals[request] = verified_endpoints(self.replicates, request)
             self._intervals_as_of[request] = self.replicates.n_exact
-            if not self.was_loaded and not self._has_warned_of_faults:
-                had_faults = warn_of_faults(self.replicates.state.status)
-                self._has_warned_of_faults = had_faults
+            if not self.was_loaded:
+                self._tell_of_new_faults()
         return self.intervals[request]
+
+    def _tell_of_new_faults(self) -> None:
+        """Tell of resamples that failed, and of those that gave warnings, the first time that each kind is seen."""
+        status = self.replicates.state.status
+        if not self._has_told_of_failures:
+            self._has_told_of_failures = _tell_of_failures(status)
+        if not self._has_told_of_warnings:
+            self._has_told_of_warnings = _tell_of_warnings(status)
 
     def pvalues(self, request: Request, null: Array | None = None) -> Array:
         """Test each statistic against its `null`, which is 0 by default. One that has no interval has no p-value."""
@@ -185,14 +194,25 @@ class Report:
         return wording.footnotes(self.replicates, request, self.columns(request), self.heading.on_resamples)
 
 
-def warn_of_faults(status: Status) -> bool:
-    """Warn once if resamples failed, and once if they gave warnings. Tell whether there was anything to warn of."""
+def warn_of_faults(status: Status) -> None:
+    """Warn once if resamples failed, and once if they gave warnings."""
+    _tell_of_failures(status)
+    _tell_of_warnings(status)
+
+
+def _tell_of_failures(status: Status) -> bool:
+    """Warn the user if any resamples failed, and return whether any did."""
     failures = wording.count_outcomes(status, Failed)
     if failures:
         how_many = wording.how_many_and_why(failures, len(status), "failed")
         warn(f"{how_many} They are left out, and the print-out shows how far they could move the result.")
+    return len(failures) > 0
+
+
+def _tell_of_warnings(status: Status) -> bool:
+    """Warn the user if any resamples gave warnings, and return whether any did."""
     warnings = wording.count_outcomes(status, Warned)
     if warnings:
         how_many = wording.how_many_and_why(warnings, len(status), "gave a warning")
         warn(f"{how_many} They are kept.")
-    return bool(failures or warnings)
+    return len(warnings) > 0
