@@ -17,8 +17,12 @@ For functions that are called by address
     attached.
 
 To compile less
-    A dispatcher's `get_call_template`, and `unliteral`. Numba compiles a kernel again for each constant that another
-    kernel passes to it. The public remedy is to declare signatures, which compiles every kernel on import.
+    A dispatcher's `get_call_template` and `get_overload`, the option `no_cpython_wrapper`, `Compiler`, and
+    `JITCodeLibrary` (with its `codegen`, `get_pointer_to_function`, and the methods that finalise it). Numba optimises
+    a kernel that another one calls, and makes its machine code, only to do both again within the caller.
+
+    `unliteral`. Numba compiles a kernel again for each constant that another kernel passes to it. The public remedy is
+    to declare signatures, which compiles every kernel on import.
 
     The option `no_cfunc_wrapper`. Without it, each kernel also gets an entry point for C, which nothing here calls.
 
@@ -42,8 +46,10 @@ To write intrinsics
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from threading import Event
+from types import SimpleNamespace
 from typing import Any
 
 import numba
@@ -57,6 +63,8 @@ try:
     from numba.core import cgutils, event
     from numba.core.caching import FunctionCache, IndexDataCacheFile
     from numba.core.ccallback import CFunc
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
     from numba.core.types.misc import unliteral
 except ImportError as error:
     raise ImportError(
@@ -170,24 +178,76 @@ def cached_dispatcher(
         options = options | {"_nrt": False}
     dispatcher = numba.njit(function, no_cfunc_wrapper=True, **options)
     dispatcher._cache = _cache_for(function)
-    _treat_constants_as_variables(dispatcher)
+    callee = _Callee(function, options)
+    dispatcher.get_call_template = callee.get_call_template
+    dispatcher.get_overload = callee.get_overload
     return dispatcher
 
 
-def _treat_constants_as_variables(dispatcher: Any) -> None:
-    """Make the calls f(1) and f(2) in other kernels share one compilation of f.
+class _Callee:
+    """A kernel as other kernels call it. It is compiled only as far as LLVM's instructions, and is not cached.
 
-    Numba gives each constant a type of its own, and passes the arguments' types to the `get_call_template` of the
-    kernel that is called, which compiles for them. `unliteral` turns the type "the integer 1" into "an integer".
+    Numba copies a callee's instructions into its caller, and there optimises them and makes machine code of them. Doing
+    that for the callee alone too, and so again at each level of the calls, would nearly double the time to compile.
     """
 
-    def get_call_template(argument_types: tuple[Any, ...], keyword_types: Any) -> Any:
-        """Pass the types on to Numba, without what they say about constants."""
-        plain_types = tuple(unliteral(each) for each in argument_types)
-        numbas_own_method = type(dispatcher).get_call_template
-        return numbas_own_method(dispatcher, plain_types, keyword_types)
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function = function
+        self._options = options
 
-    dispatcher.get_call_template = get_call_template
+    @cached_property
+    def _dispatcher(self) -> Any:
+        """Make the dispatcher that compiles the callee. It makes no machine code, so Python must not call it."""
+        return numba.njit(
+            self._function,
+            pipeline_class=_CalleeCompiler,
+            no_cfunc_wrapper=True,
+            no_cpython_wrapper=True,
+            **self._options,
+        )
+
+    def get_call_template(self, argument_types: tuple[Any, ...], keyword_types: dict[str, Any]) -> Any:
+        """Compile for the types of one call. Numba asks for this while it infers the caller's types.
+
+        Each constant has a type of its own. `unliteral` turns the type "the integer 1" into "an integer", so that the
+        calls f(1) and f(2) share one compilation.
+        """
+        plain_types = tuple(unliteral(each) for each in argument_types)
+        plain_keyword_types = {name: unliteral(each) for name, each in keyword_types.items()}
+        return self._dispatcher.get_call_template(plain_types, plain_keyword_types)
+
+    def get_overload(self, argument_types: tuple[Any, ...]) -> Any:
+        """Return the key to what was compiled for these types. Numba asks for this when it writes the call."""
+        return self._dispatcher.get_overload(argument_types)
+
+
+class _CalleeCompiler(Compiler):
+    """Numba's usual steps of compilation, which write to a `_CalleeLibrary`."""
+
+    def __init__(self, typing_context: Any, context: Any, _library: Any, *others: Any) -> None:
+        library = _CalleeLibrary(context.codegen(), "callee")
+        super().__init__(typing_context, context, library, *others)
+
+
+class _CalleeLibrary(JITCodeLibrary):
+    """The holder of a callee's instructions, which leaves out every step that serves only to run them."""
+
+    def _optimize_final_module(self) -> None:
+        """Leave the optimising to the caller."""
+
+    def _finalize_final_module(self) -> None:
+        """Mark the instructions as complete, without making machine code."""
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        """Complete the instructions, and return the null address."""
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        """Stand in for the maker of machine code, which Numba asks only to store an address in that code."""
+        return SimpleNamespace(set_env=lambda name, environment: None)
 
 
 def cached_c_function(function: Callable[..., None], argument_types: tuple[Any, ...], options: dict[str, Any]) -> Any:

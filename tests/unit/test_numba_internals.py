@@ -158,9 +158,22 @@ def test_a_c_function_has_our_options_and_our_cache(trial, cache_warnings):
 def test_constants_share_one_compilation(trial):
     with relying_on("get_call_template or unliteral", "to compile a kernel once for all the constants passed to it"):
         shifted = compiled.kernel(trial.shifted)
-        caller = numba.njit(lambda: shifted(1) + shifted(2))
-        assert caller() == 5.0
-        assert shifted.signatures == [(types.int64,)]
+        assert numba.njit(lambda: shifted(1))() == 2.0
+        trial.SHIFT = 5.0
+        assert numba.njit(lambda: shifted(2) + shifted(x=3))() == 7.0, "the kernel was compiled again"
+
+
+def test_a_callee_gets_machine_code_only_within_its_caller(trial):
+    with relying_on("Compiler, JITCodeLibrary or get_overload", "to compile a callee only as far as its instructions"):
+        shifted = compiled.kernel(trial.shifted)
+        caller = numba.njit(lambda x: 2 * shifted(x))
+        assert caller(1.0) == 4.0
+        callee = shifted.get_overload.__self__._dispatcher.overloads[(types.float64,)]
+        assert isinstance(callee.library, internals._CalleeLibrary)
+        engine = callee.target_context.codegen()._engine
+        assert not engine.is_symbol_defined(callee.fndesc.mangled_name), "the callee has machine code of its own"
+        assert shifted.signatures == [], "it was compiled for Python too"
+        assert shifted(1.0) == 2.0
 
 
 def llvm_of(dispatcher):
@@ -348,12 +361,14 @@ INTERNAL_NAMES = {
     "_nrt",
     "forceinline",
     "get_call_template",
+    "get_overload",
     "literal_value",
     "Literal",
     "IntegerLiteral",
     "StringLiteral",
     "load_overload",
     "no_cfunc_wrapper",
+    "no_cpython_wrapper",
     "nopython_signatures",
     "overloads",
     "prefer_literal",
