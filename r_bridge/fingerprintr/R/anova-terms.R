@@ -2,7 +2,7 @@
 #
 # A term is a part of a formula such as `f` or `f:x`, and has one or more columns of the model matrix. The main terms
 # are those that have coefficients in the model's main linear predictor. A frame is a model frame, with a column for
-# each variable of the formula. `caller` is the frame of the user's call.
+# each variable of the formula. `caller` is the environment of the user's call.
 
 # Returns what describe_terms() does for the main terms of `fit`, and stops if it has none that can be tested.
 describe_terms_of_fit <- function(fit, caller) {
@@ -18,7 +18,10 @@ describe_terms_of_fit <- function(fit, caller) {
     description <- attempt(describe_main_terms(fit, caller))
   }
   if (is.null(description)) {
-    stop("anova needs a formula of linear terms, and this ", class(fit)[1], " fit shows none.", call. = FALSE)
+    stop(
+      "anova needs a formula of linear terms, and this ", class(fit)[1], " fit shows none. For an interval of each ",
+      "coefficient, use fp_boot().", call. = FALSE
+    )
   }
   description
 }
@@ -65,10 +68,11 @@ main_terms <- function(fit) {
   is_strata_or_cluster <- grepl("^(survival::)?(strata|cluster)\\([^:]*$", labels)
   labels <- labels[!is_strata_or_cluster]
   if (length(labels) == 0) {
-    labels <- "1" # This makes the formula ~1, since reformulate() needs some label.
+    labels <- "1" # reformulate() needs some label, and this is R's label for the intercept.
   }
   # These classes code their factors as beside an intercept, for which a baseline hazard or thresholds stand.
-  has_intercept <- attr(terms, "intercept") == 1 || inherits(fit, c("coxph", "polr", "clm", "clmm"))
+  has_implied_intercept <- inherits(fit, c("coxph", "polr", "clm", "clmm"))
+  has_intercept <- attr(terms, "intercept") == 1 || has_implied_intercept
   main_formula <- stats::reformulate(labels, intercept = has_intercept, env = environment(terms))
   stats::terms(main_formula, keep.order = TRUE)
 }

@@ -13,14 +13,15 @@ fp_anova <- function(fit, nsim = 999, seed = NULL, ..., type = 2, scheme = NULL,
   if (inherits(fit, "fp_boot")) {
     return(anova.fp_boot(fit, nsim = nsim, seed = seed, type = type, scheme = scheme, ...))
   }
-  # The fit's data is looked for in the user's frame if the fit does not record where it was made.
+  # The fit's data is looked for in the user's environment if the fit does not record where it was made.
   caller <- parent.frame()
   fit <- unwrapped(fit)
   clusters <- without_cluster_formula(clusters)
   settings <- run_settings(nsim, seed, scheme, ...)
   terms <- describe_terms_of_fit(fit, caller)
   engine <- match.arg(engine)
-  model <- describe_any(fit, clusters, engine, caller, worker_count(settings$n_jobs), weights, scheme)
+  n_jobs <- worker_count(settings$n_jobs)
+  model <- describe_any(fit, clusters, engine, caller, n_jobs, weights, scheme)
   reply <- call_python("anova", model = model, terms = terms, kind = checked_anova_type(type), settings = settings)
   new_anova_table(reply)
 }
@@ -28,9 +29,9 @@ fp_anova <- function(fit, nsim = 999, seed = NULL, ..., type = 2, scheme = NULL,
 # Tests each fixed term of the model of a recent result, and returns the table that new_anova_table() makes.
 anova.fp_boot <- function(object, ..., nsim = 999, seed = object$seed, type = 2, scheme = NULL) {
   # Other methods of anova() take further models as arguments without names.
-  is_named <- nzchar(...names())
-  n_named <- sum(is_named)
-  if (...length() > n_named) {
+  n_named <- sum(nzchar(...names()))
+  has_unnamed_arguments <- ...length() > n_named
+  if (has_unnamed_arguments) {
     stop("anova takes one result, and tests its terms. To compare two fits, use fp_lrt().", call. = FALSE)
   }
   model <- remembered_model(object)

@@ -55,8 +55,9 @@ checked_named_numbers <- function(values, name, example) {
     return(NULL)
   }
   labels <- names(values)
-  has_own_names <- !is.null(labels) && all(nzchar(labels)) && !anyDuplicated(labels)
-  if (!has_own_names || !all(vapply(values, is.numeric, logical(1)))) {
+  has_own_names <- !is.null(labels) && all(nzchar(labels)) && anyDuplicated(labels) == 0
+  are_numbers <- all(vapply(values, is.numeric, logical(1)))
+  if (!has_own_names || !are_numbers) {
     stop(name, " must be numbers, each with a name of its own, as in ", example, ".", call. = FALSE)
   }
   as.list(values)
@@ -117,7 +118,7 @@ cluster_of_each_row <- function(clusters, data) {
   labels <- clusters
   if (names_a_column(clusters)) {
     if (!clusters %in% colnames(data)) {
-      stop("The data has no column ", clusters, ".", call. = FALSE)
+      stop("The data has no column ", clusters, ". Give clusters as the name of one that it has.", call. = FALSE)
     }
     labels <- if (is.data.frame(data)) data[[clusters]] else data[, clusters]
   }

@@ -6,15 +6,19 @@
 # places: `data.tmb$yobs` is what the likelihood reads, and `fr` is the model frame that the fit's methods read.
 
 # Returns a list of `fit_to`, a function of i that gives the fit to the i-th of the `responses`; and `engine`, which is
-# "glmmTMB". `caller` is the frame of the user's call.
+# "glmmTMB". `caller` is the environment of the user's call.
 glmmtmb_refitter <- function(fit, responses, caller) {
   unfitted <- unfitted_glmmtmb(fit, caller)
   column <- response_position(fit$frame)
   fit_to <- function(i) {
     y <- responses[[i]]
+    observed <- y
+    if (is.matrix(y) || is.factor(y)) {
+      # The response is binomial, and the likelihood reads only its successes.
+      observed <- successes(y)
+    }
     model <- unfitted
-    # successes() leaves a response that is not binomial as it is.
-    model$data.tmb$yobs <- as.double(successes(y))
+    model$data.tmb$yobs <- as.double(observed)
     model$fr[[column]] <- in_form_of_response(y, fit$frame[[column]])
     glmmTMB::fitTMB(model)
   }

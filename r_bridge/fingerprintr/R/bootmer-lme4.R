@@ -5,8 +5,9 @@
 # all of them if the model is not compiled, which means that Python has no code of its own for it. The size of a
 # negative binomial is what glmer.nb() calls theta.
 
-# glmer.nb() searches for the logarithm of the size within this distance of its start, and to this tolerance.
+# glmer.nb() searches for the logarithm of the size within this distance of its start.
 log_size_distance <- 3
+# glmer.nb() finds the logarithm of the size to this tolerance.
 log_size_tolerance <- 5e-5
 
 # Returns a list of `fit_to`, a function of i that gives the fit to the i-th of the `responses`; and `engine`, which is
@@ -21,13 +22,13 @@ mermod_refitter <- function(fit, responses) {
   # The call holds its control settings as an expression, which is evaluated where the formula was written.
   home <- environment(stats::formula(fit))
   control <- attempt(eval(fit@call$control, home))
-  dropped <- attr(fit@frame, "na.action")
+  dropped_rows <- attr(fit@frame, "na.action")
 
   fit_to <- function(i) {
     y <- responses[[i]]
     if (NROW(y) > nrow(fit@frame)) {
       # simulate() has also given the incomplete rows that the fit left out.
-      y <- take_rows(y, -dropped)
+      y <- take_rows(y, -dropped_rows)
     }
     if (is.null(compiled) || compiled$failed[i]) {
       return(refit_by_lme4(fit, y, control))

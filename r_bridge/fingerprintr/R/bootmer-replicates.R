@@ -4,11 +4,10 @@
 # returns the i-th, as record_replicate() gives it. `parallel`, `ncpus` and `cl` are the arguments of lme4's bootMer():
 # the kind of parallel work, the number of processes, and the user's own socket cluster or NULL.
 
-# Evaluates `expression`, which should give `n_values` numbers, and shows none of its conditions. Returns a list of:
-#   value       Those numbers, or NA for each after an error.
+# Calls `compute()`, which should give `n_values` numbers, and shows none of its conditions. Returns a list of:
+#   value       The numbers that it gave, or NA for each after an error.
 #   conditions  The texts of any conditions, in the fields `message`, `warning` and `error`.
-# R evaluates an argument only when it is first used, and so `expression` runs inside the handlers here.
-record_replicate <- function(expression, n_values) {
+record_replicate <- function(compute, n_values) {
   conditions <- list()
   record <- function(kind, condition) {
     conditions[[kind]] <<- c(conditions[[kind]], trimws(conditionMessage(condition)))
@@ -25,10 +24,10 @@ record_replicate <- function(expression, n_values) {
     record("error", condition)
     rep(NA_real_, n_values)
   }
-  value <- tryCatch(
-    withCallingHandlers(checked_replicate(expression, n_values), message = on_message, warning = on_warning),
-    error = on_error
-  )
+  compute_quietly <- function() {
+    withCallingHandlers(checked_replicate(compute(), n_values), message = on_message, warning = on_warning)
+  }
+  value <- tryCatch(compute_quietly(), error = on_error)
   list(value = value, conditions = conditions)
 }
 
@@ -70,7 +69,9 @@ progress_setter <- function(kind, arguments) {
     open_bar <- utils::txtProgressBar
     set_bar <- utils::setTxtProgressBar
   } else {
-    capitalised <- paste0(toupper(substr(kind, 1, 1)), substring(kind, 2))
+    initial <- substr(kind, start = 1, stop = 1)
+    other_letters <- substring(kind, first = 2)
+    capitalised <- paste0(toupper(initial), other_letters)
     open_bar <- get(paste0(kind, "ProgressBar"), globalenv())
     set_bar <- get(paste0("set", capitalised, "ProgressBar"), globalenv())
   }

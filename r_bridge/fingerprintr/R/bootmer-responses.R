@@ -50,7 +50,10 @@ keeps_no_modes <- function(conditioning) {
 # Returns a data frame of `nsim` responses that are simulated from a glmmTMB fit.
 glmmtmb_responses <- function(fit, nsim, conditioning) {
   if (!keeps_no_modes(conditioning)) {
-    stop("glmmTMB simulates every random effect anew, so it takes neither use.u = TRUE nor re.form.", call. = FALSE)
+    stop(
+      "glmmTMB simulates every random effect anew, so it takes neither use.u = TRUE nor re.form. Leave them out, or ",
+      "fit the model by lme4.", call. = FALSE
+    )
   }
   stats::simulate(fit, nsim = nsim)
 }
@@ -72,8 +75,9 @@ mermod_responses <- function(fit, nsim, conditioning) {
 # square of sigma. Some releases of lme4 take sigma itself for the shape or the dispersion, so simulate() is not used.
 dispersed_responses <- function(fit, nsim) {
   means <- rep(fit@resp$mu, nsim)
-  # In either family, a row's shape is its weight over the dispersion. There is one for each row, and R recycles them.
-  shape <- fit@resp$weights / stats::sigma(fit)^2
+  weights <- rep(fit@resp$weights, nsim)
+  dispersion <- stats::sigma(fit)^2
+  shape <- weights / dispersion # This holds in either family.
   if (stats::family(fit)$family == "Gamma") {
     values <- stats::rgamma(length(means), shape = shape, rate = shape / means)
   } else {
@@ -95,7 +99,8 @@ as_if_unscaled <- function(fit) {
   if (!is_scaled(x)) {
     return(fit)
   }
-  attributes(x)[c("scaled:scale", "scaled:center")] <- NULL
+  attr(x, "scaled:scale") <- NULL # nolint: object_name_linter.
+  attr(x, "scaled:center") <- NULL # nolint: object_name_linter.
   copy_predictor <- predictor_copier(fit)
   fit@pp <- copy_predictor(list(X = x))
   fit

@@ -17,7 +17,7 @@ fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = N
   call <- match.call()
   if (!inherits(x, c("merMod", "glmmTMB"))) {
     # bootMer() tells which arguments were left out, so it is passed the values of only those that the call names.
-    argument_names <- as.character(names(arguments_of(call)))
+    argument_names <- names(arguments_of(call))
     arguments <- mget(argument_names, envir = environment())
     result <- do.call(lme4::bootMer, arguments)
     result$call <- call
@@ -46,11 +46,15 @@ fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = N
     refitter <- mermod_refitter(x, responses)
   }
 
-  run_replicate <- function(i) record_replicate(statistic(refitter$fit_to(i)), length(t0))
+  run_replicate <- function(i) {
+    statistic_of_refit <- function() statistic(refitter$fit_to(i))
+    record_replicate(statistic_of_refit, n_values = length(t0))
+  }
   if (runs_in_parallel(parallel, ncpus, cl)) {
     replicates <- replicates_in_parallel(run_replicate, nsim, parallel, ncpus, cl)
   } else {
-    replicates <- replicates_in_turn(run_replicate, nsim, verbose, progress_setter(.progress, PBargs))
+    set_progress <- progress_setter(.progress, PBargs)
+    replicates <- replicates_in_turn(run_replicate, nsim, verbose = verbose, set_progress = set_progress)
   }
   new_bootmer(x, t0, replicates, statistic, call, refitter$engine)
 }
@@ -96,7 +100,10 @@ new_bootmer <- function(fit, t0, replicates, statistic, call, engine) {
   if (n_failed > 0) {
     failure_counts <- error_counts
     commonest <- names(which.max(error_counts))
-    warning(n_failed, " of ", nsim, " replicates failed, most often with: ", commonest, call. = FALSE)
+    warning(
+      n_failed, " of ", nsim, " replicates failed, most often with: ", commonest,
+      "\nSee the result's attribute boot.fail.msgs for all the errors.", call. = FALSE
+    )
   }
   structure(
     result,

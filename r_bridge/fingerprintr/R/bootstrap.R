@@ -8,7 +8,7 @@
 # Bootstraps a fitted model, and returns a result of class fp_boot.
 fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4", "update"),
                     weights = NULL) {
-  # The fit's data is looked for in the user's frame if the fit does not record where it was made.
+  # The fit's data is looked for in the user's environment if the fit does not record where it was made.
   caller <- parent.frame()
   clusters <- without_cluster_formula(clusters)
   engine <- match.arg(engine)
@@ -43,7 +43,8 @@ describe_mixed <- function(fit, engine) {
 
 # Has Python bootstrap the model with the description `model`, and returns the result of class fp_boot.
 #
-# The arguments from `scheme` to `checkpoint` are the user's options, and `...` has those of run_settings().
+# The arguments from `scheme` to `checkpoint` are the user's options, and `...` has those of run_settings(). They are
+# many because the public functions pass their `...` here, where R matches the options by name and gives the defaults.
 # `.model_data` is a function of some column names. It returns a data frame of the model's rows, which has those columns
 # if the data does. The dot keeps the name apart from the user's options.
 bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NULL, derived = NULL,
@@ -51,7 +52,7 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NUL
                       .model_data) {
   settings <- run_settings(nsim, seed, chosen_scheme(scheme, strata, block_length), ...)
   if (is.null(seed) && !needs_seed(counts, responses, checkpoint)) {
-    settings["rng"] <- list(NULL) # This keeps the field, which `settings$rng <- NULL` would remove.
+    settings <- utils::modifyList(settings, list(rng = NULL), keep.null = TRUE)
   }
 
   if (!is.null(responses)) {
@@ -77,7 +78,8 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NUL
     data <- attempt(.model_data(names = character()))
     rownames(data)
   }
-  # A matrix crosses as a plain vector, so its number of rows goes with it.
+  # A matrix crosses as a plain vector, so its number of rows goes with it: `n_rows` for `counts`, and `n_responses` for
+  # `responses`.
   options <- list(
     strata = strata,
     block_length = block_length,
@@ -105,11 +107,15 @@ chosen_scheme <- function(scheme, strata, block_length) {
   if (!is.null(block_length)) {
     asked_for <- c(asked_for, "moving-block")
   }
+  asked_for <- unique(asked_for)
   lacks_strata <- identical(scheme, "stratified") && is.null(strata)
-  if (length(unique(asked_for)) > 1 || lacks_strata) {
-    stop("strata goes with scheme = \"stratified\", and block_length with \"moving-block\".", call. = FALSE)
+  if (length(asked_for) > 1 || lacks_strata) {
+    stop(
+      "strata goes with scheme = \"stratified\", and block_length with \"moving-block\". Give the arguments of one ",
+      "scheme.", call. = FALSE
+    )
   }
-  unique(asked_for)
+  asked_for
 }
 
 # Tells whether a run needs a seed. It does not if the user gives the resamples, as `counts` or as `responses`; nor if

@@ -31,16 +31,17 @@ derived_columns <- function(derived, parameters) {
     unlist(derived(row))
   }
 
-  first <- tryCatch(statistics_of_row(1), error = function(error) refuse_derived(error, colnames(parameters)))
-  if (length(first) == 0 || is.character(first)) {
+  on_error <- function(error) refuse_derived(error, colnames(parameters))
+  first_statistics <- tryCatch(statistics_of_row(1), error = on_error)
+  if (length(first_statistics) == 0 || is.character(first_statistics)) {
     stop("derived must return numbers. The parameters are: ", toString(colnames(parameters)), call. = FALSE)
   }
-  n_statistics <- length(first)
+  n_statistics <- length(first_statistics)
   numbers_of_row <- function(i) as.double(statistics_of_row(i))
   values <- vapply(seq_len(nrow(parameters)), numbers_of_row, numeric(n_statistics))
   by_statistic <- matrix(values, nrow = n_statistics)
   columns <- lapply(seq_len(n_statistics), function(j) by_statistic[j, ])
-  names(columns) <- derived_names(first, colnames(parameters))
+  names(columns) <- derived_names(first_statistics, colnames(parameters))
   columns
 }
 
@@ -67,7 +68,7 @@ refuse_derived <- function(error, parameter_names) {
 derived_names <- function(statistics, parameter_names) {
   labels <- names(statistics)
   if (is.null(labels)) {
-    labels <- character(length(statistics))
+    labels <- rep("", length(statistics))
   }
   # R carries a parameter's name through arithmetic, so that c(ratio = p["a"] / p["b"]) is named "ratio.a".
   for (suffix in paste0(".", parameter_names)) {

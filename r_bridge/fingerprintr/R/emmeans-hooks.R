@@ -77,12 +77,13 @@ without_estimate_hook <- function(grid) {
   replicates <- stack_replicates(estimates_of_replicate, nrow(grid@post.beta), sum(is_estimable))
 
   grid@bhat <- bhat
-  grid@linfct <- diag(length(bhat))
+  identity_matrix <- diag(length(bhat))
+  grid@linfct <- identity_matrix
   # The columns of `nbasis` span what is not estimable, and matrix(NA) says that everything is.
   if (all(is_estimable)) {
     grid@nbasis <- matrix(NA)
   } else {
-    grid@nbasis <- grid@linfct[, !is_estimable, drop = FALSE]
+    grid@nbasis <- identity_matrix[, !is_estimable, drop = FALSE]
   }
   grid@post.beta <- replicates
   grid@V <- stats::cov(replicates)

@@ -7,12 +7,13 @@
 # emmeans' grid is an S4 object. Each estimate is a linear function `k` of the grid's slot `bhat`, whose replicates are
 # the rows of the slot `post.beta`. For its degrees of freedom, emmeans calls the slot `dffun` with `k` and the slot
 # `dfargs`. A `postGridHook` is a function that emmeans calls to finish a new grid. The result has the estimates of the
-# fit's coefficients in `t0`, and their replicates, or draws, in the rows of `t`.
+# fit's coefficients in `t0`, and their replicates in the rows of `t`.
 
-# The degrees of freedom are searched for in this range. Above it they are taken as infinite.
+# No fewer degrees of freedom than this are given. A 95% interval is then over 100,000 standard errors wide.
 fewest_degrees <- 0.2
+# More degrees of freedom than this are taken as infinite, since the t distribution is then as good as normal.
 most_degrees <- 1e5
-# Their logarithm is found to this tolerance, which is far finer than any width that is printed.
+# The logarithm of the degrees of freedom is found to this tolerance, which is far finer than any width that is printed.
 log_degrees_tolerance <- 1e-8
 
 # Returns a `postGridHook` that sets a grid's degrees of freedom. It first applies `earlier_hook`, whose place it takes,
@@ -22,10 +23,11 @@ hook_for_own_intervals <- function(earlier_hook, result, fit, is_in_grid) {
   coefficient_names <- intersect(names(named_coefficients(fit)), colnames(result$t))
   coefficient_names <- coefficient_names[!is.na(result$t0[coefficient_names])]
   # The standard errors come from those of the grid's replicates in which every coefficient is finite.
-  reported_draws <- result$t[is_in_grid, coefficient_names, drop = FALSE]
-  is_finite <- rowSums(!is.finite(reported_draws)) == 0
-  coefficient_draws <- exact_replicates(result)[is_in_grid, coefficient_names, drop = FALSE]
-  coefficient_draws <- coefficient_draws[is_finite, , drop = FALSE]
+  reported_replicates <- result$t[is_in_grid, coefficient_names, drop = FALSE]
+  n_not_finite <- rowSums(!is.finite(reported_replicates))
+  is_finite <- n_not_finite == 0
+  fit_replicates <- exact_replicates(result)[is_in_grid, coefficient_names, drop = FALSE]
+  fit_replicates <- fit_replicates[is_finite, , drop = FALSE]
   # The grid keeps what the hook refers to, and needs only these fields of the result.
   result <- result[c("id", "type", "level", "saved")]
 
@@ -34,17 +36,19 @@ hook_for_own_intervals <- function(earlier_hook, result, fit, is_in_grid) {
       finish <- hook_function(earlier_hook)
       grid <- finish(grid, ...)
     }
-    grid_draws <- grid@post.beta[is_finite, , drop = FALSE]
-    n_estimates <- ncol(grid_draws)
-    if (nrow(grid_draws) > 1 && identical(dim(grid@V), c(n_estimates, n_estimates))) {
-      grid@V[] <- stats::cov(grid_draws)
+    grid_replicates <- grid@post.beta[is_finite, , drop = FALSE]
+    n_estimates <- ncol(grid_replicates)
+    covariance_has_same_size <- identical(dim(grid@V), c(n_estimates, n_estimates))
+    if (nrow(grid_replicates) > 1 && covariance_has_same_size) {
+      grid@V[] <- stats::cov(grid_replicates) # The brackets keep the names of the rows and columns.
     }
-    degrees <- degrees_function(result, coefficient_draws, grid_draws)
+    degrees <- degrees_function(result, fit_replicates, grid_replicates)
     grid@dffun <- degrees_from_dfargs
     grid@dfargs <- list(degrees = without_joint_tests(degrees))
     # Otherwise emmeans would summarise the replicates as a posterior sample.
     grid@misc$frequentist <- TRUE
-    grid@misc$initMesg <- c(grid@misc$initMesg, sprintf("The df give each the width of its %s interval", result$type))
+    note <- sprintf("The df give each the width of its %s interval", result$type)
+    grid@misc$initMesg <- c(grid@misc$initMesg, note)
     grid
   }
 }
@@ -55,24 +59,25 @@ degrees_from_dfargs <- function(k, dfargs) {
   dfargs$degrees(k)
 }
 
-# Returns a function that gives the degrees of freedom of a linear function `k`. The matrices `coefficient_draws` and
-# `grid_draws` have the same replicates, of the fit's coefficients and of the grid's `bhat`.
+# Returns a function that gives the degrees of freedom of a linear function `k`. The matrices `fit_replicates` and
+# `grid_replicates` have the same replicates, of the fit's coefficients and of the grid's `bhat`.
 #
 # Python gives the width of an interval for a weighted sum of the coefficients. `bhat` need not be linear in those, so
 # the nearest sum is used, which is found by least squares over the replicates.
-degrees_function <- function(result, coefficient_draws, grid_draws) {
-  centred <- scale(coefficient_draws, scale = FALSE)
-  centred_grid_draws <- scale(grid_draws, scale = FALSE)
-  slopes <- qr.coef(qr(centred), centred_grid_draws)
+degrees_function <- function(result, fit_replicates, grid_replicates) {
+  centred <- scale(fit_replicates, scale = FALSE)
+  centred_grid_replicates <- scale(grid_replicates, scale = FALSE)
+  slopes <- qr.coef(qr(centred), centred_grid_replicates)
   slopes[is.na(slopes)] <- 0 # A coefficient whose replicates follow from the others' gets no weight.
   function(k) {
-    weights <- c(slopes %*% k)
+    weights <- as.vector(slopes %*% k)
     std_error <- stats::sd(centred %*% weights)
     if (is.na(std_error) || std_error == 0) {
       return(Inf)
     }
-    width <- ask_about_result(result, result$type, "width", names = colnames(coefficient_draws), weights = weights)
-    degrees_with_quantile(width / 2 / std_error, (1 + result$level) / 2)
+    width <- ask_about_result(result, result$type, "width", names = colnames(fit_replicates), weights = weights)
+    half_width <- width / 2
+    degrees_with_quantile(quantile = half_width / std_error, probability = (1 + result$level) / 2)
   }
 }
 

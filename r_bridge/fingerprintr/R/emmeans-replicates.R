@@ -6,8 +6,8 @@
 # named vector of the fit's own estimates, `result` is its bootstrap, and `basis_arguments` is the list of the arguments
 # with which emmeans asked for the basis.
 
-# Two numbers that differ by no more than this share are taken for the same coefficient.
-same_coefficient <- 1e-12
+# Two numbers that differ by no more than this share are taken for the same coefficient. It allows for rounding.
+same_coefficient_share <- 1e-12
 # A fit's estimate may differ from the result's by this share of itself, even where its standard error is 0.
 estimate_rounding_share <- 1e-6
 
@@ -29,8 +29,12 @@ bhat_replicates <- function(basis, basis_arguments, fit, result) {
 
   # So `bhat` is some function of the coefficients. Our version of that is trusted only if it gives `bhat` again.
   bhat_at <- attempt(bhat_function(fit, basis_arguments, coefficients))
-  our_bhat <- attempt(bhat_at(coefficients)) # This is NULL if either step has failed.
-  if (!isTRUE(all.equal(our_bhat[is_estimable], bhat, check.attributes = FALSE))) {
+  gives_bhat_again <- FALSE
+  if (!is.null(bhat_at)) {
+    our_bhat <- attempt(bhat_at(coefficients)[is_estimable])
+    gives_bhat_again <- !is.null(our_bhat) && isTRUE(all.equal(our_bhat, bhat, check.attributes = FALSE))
+  }
+  if (!gives_bhat_again) {
     stop(
       "In this mode emmeans does not work from the fit's coefficients, so it cannot use their replicates. Choose a ",
       "mode that is linear in them and rescales nothing.", call. = FALSE
@@ -54,10 +58,13 @@ stack_replicates <- function(values_of, n_replicates, n_values) {
 # result has estimates of these names, each within a standard error of the fit's. It also stops at infinite replicates.
 coefficient_replicates <- function(result, coefficients) {
   wanted <- names(coefficients)
-  allowed <- result$table[wanted, "std_error"] + estimate_rounding_share * abs(coefficients)
-  is_far <- abs(result$t0[wanted] - coefficients) > allowed
+  allowed_distance <- result$table[wanted, "std_error"] + estimate_rounding_share * abs(coefficients)
+  is_far <- abs(result$t0[wanted] - coefficients) > allowed_distance
   if (!all(wanted %in% names(result$t0)) || any(is_far, na.rm = TRUE)) {
-    stop("The fit's coefficients are not those that were bootstrapped.", call. = FALSE)
+    stop(
+      "The fit's coefficients are not those that were bootstrapped. Give emmeans the fit that fp_boot() was given.",
+      call. = FALSE
+    )
   }
   replicates <- exact_replicates(result)[, wanted, drop = FALSE]
   if (any(is.infinite(replicates))) {
@@ -75,8 +82,8 @@ coefficient_replicates <- function(result, coefficients) {
 names_by_value <- function(values, coefficients) {
   matched_names <- rep(NA_character_, length(values))
   for (i in seq_along(values)) {
-    is_equal <- abs(coefficients - values[[i]]) <= same_coefficient * abs(coefficients)
-    equal_names <- names(coefficients)[which(is_equal)] # which() leaves out any that are NA.
+    is_equal <- abs(coefficients - values[[i]]) <= same_coefficient_share * abs(coefficients)
+    equal_names <- names(coefficients)[!is.na(is_equal) & is_equal]
     candidates <- setdiff(equal_names, matched_names)
     own_name <- names(values)[i]
     if (!is.null(own_name) && own_name %in% candidates) {
@@ -154,5 +161,5 @@ glmmtmb_grid_predictor <- function(fit, component, basis_arguments, coefficients
   x <- x[, names(beta), drop = FALSE]
   offset <- offset_of(frame)
   beta_names <- names_by_value(beta, coefficients)
-  function(values) c(x %*% values[beta_names]) + offset
+  function(values) as.vector(x %*% values[beta_names]) + offset
 }

@@ -34,20 +34,22 @@ replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   fit <- fit_for_emmeans(object, fit)
   is_exhaustive <- !is.null(object$probabilities) # Such a result has every possible resample, with its probability.
   if (is_exhaustive) {
-    stop("emmeans needs a bootstrap of random resamples.", call. = FALSE)
+    stop("emmeans needs a bootstrap of random resamples. Bootstrap again with another scheme.", call. = FALSE)
   }
   if (!is.null(attr(object, "data"))) {
     # emmeans leaves the data on the object that it was given, where its methods for some classes look for it.
     attr(fit, "data") <- attr(object, "data")
   }
-  basis_arguments <- c(list(trms = trms, xlev = xlev, grid = grid), with_quick_degrees(list(...), fit))
+  options <- with_quick_degrees(list(...), fit)
+  basis_arguments <- c(list(trms = trms, xlev = xlev, grid = grid), options)
   basis <- basis_of_fit(fit, basis_arguments)
 
   replicates <- bhat_replicates(basis, basis_arguments, fit, object)
   is_complete <- rowSums(is.na(replicates)) == 0
   if (!all(is_complete)) {
     warning(
-      sum(!is_complete), " replicates lack a coefficient and are left out. That can bias the intervals.", call. = FALSE
+      sum(!is_complete), " replicates lack a coefficient and are left out. That can bias the intervals. If a factor ",
+      "has rare levels, merge them.", call. = FALSE
     )
   }
   basis$post.beta <- unname(replicates[is_complete, , drop = FALSE])
@@ -102,11 +104,14 @@ exact_replicates <- function(result) {
   if (is_python_loaded()) {
     reply <- call_python("exact", token = result$id)
     if (!is.null(reply)) {
-      return(matrix(reply$t, result$R, dimnames = list(NULL, unlist(reply$names))))
+      return(matrix(reply$t, nrow = result$R, dimnames = list(NULL, unlist(reply$names))))
     }
   }
   if (!all(result$refitted)) {
-    warning("This result no longer has its model, so these intervals rest on unverified predictions.", call. = FALSE)
+    warning(
+      "This result no longer has its model, so these intervals rest on unverified predictions. Bootstrap again to ",
+      "verify them.", call. = FALSE
+    )
   }
   result$t
 }

@@ -26,7 +26,7 @@ further_entries <- function(by_formula) {
 #   rows              Whether each row of the data is complete.
 #   matrices          What extreme_matrices() gives for the complete rows.
 #   clusters          The label of each row's cluster, or NULL if there are no clusters.
-#   labelled          Whether each row has such a label. It is empty if there are no clusters.
+#   labelled          Whether each row has a cluster's label, or NULL if there are no clusters.
 #   shape             The number that the shape is fixed at, or NULL if it is estimated.
 extremes_model <- function(kind, formulas, shape, data, clusters) {
   fixed_shape <- fixed_shape_value(shape)
@@ -41,17 +41,20 @@ extremes_model <- function(kind, formulas, shape, data, clusters) {
   frames <- lapply(formulas, stats::model.frame, data = data, na.action = stats::na.pass)
   is_complete <- complete_in_all_frames(frames, row_clusters)
   frames <- lapply(frames, function(frame) without_unused_levels(frame[is_complete, , drop = FALSE]))
-  other_offsets <- unlist(lapply(further_entries(frames), stats::model.offset))
-  if (!is.null(other_offsets)) {
-    stop("Only the main formula can have an offset.", call. = FALSE)
+  for (frame in further_entries(frames)) {
+    if (!is.null(stats::model.offset(frame))) {
+      stop("Only the main formula can have an offset. Take it out of the others.", call. = FALSE)
+    }
   }
   y <- stats::model.response(main_entry(frames))
   matrices <- extreme_matrices(frames)
   check_extreme_numbers(y, matrices)
 
   cluster_labels <- NULL
+  is_labelled <- NULL
   if (!is.null(row_clusters)) {
     cluster_labels <- as.character(row_clusters)
+    is_labelled <- !is.na(row_clusters)
   }
   description <- list(
     kind = kind,
@@ -62,7 +65,7 @@ extremes_model <- function(kind, formulas, shape, data, clusters) {
     matrices = matrices,
     clusters = cluster_labels,
     shape = fixed_shape,
-    labelled = !is.na(row_clusters)
+    labelled = is_labelled
   )
   covariates <- with_outside_covariates(data, frames)[is_complete, , drop = FALSE]
   list(
@@ -109,7 +112,7 @@ complete_in_all_frames <- function(frames, row_clusters) {
   }
   is_complete <- do.call(stats::complete.cases, required)
   if (!any(is_complete)) {
-    stop("The data has no complete rows.", call. = FALSE)
+    stop("The data has no complete rows. Leave out the variables that are mostly missing.", call. = FALSE)
   }
   is_complete
 }
@@ -139,8 +142,9 @@ extreme_matrices <- function(frames, contrasts = vector("list", length(frames)))
 # Stops unless the response `y` and the `matrices` of extreme_matrices() are finite numbers, and each matrix has a
 # column.
 check_extreme_numbers <- function(y, matrices) {
-  if (!is.numeric(y) || !all(is.finite(c(y, unlist(matrices$designs), matrices$offset)))) {
-    stop("The response and the covariates must be finite numbers.", call. = FALSE)
+  covariate_values <- c(unlist(matrices$designs), matrices$offset)
+  if (!is.numeric(y) || !all(is.finite(y)) || !all(is.finite(covariate_values))) {
+    stop("The response and the covariates must be finite numbers. Convert or drop any that are not.", call. = FALSE)
   }
   if (any(lengths(matrices$names) == 0)) {
     stop("A formula has no terms. Use ~ 1 for a constant.", call. = FALSE)

@@ -5,7 +5,7 @@
 # that extremes_model() makes for this purpose, of:
 #   frames      The model frame of each parameter's formula, for the rows that were fitted.
 #   matrices    What extreme_matrices() gives for those frames.
-#   covariates  The same rows of the data, with any covariates that were found outside it.
+#   covariates  The fitted rows of the data, with any covariates that were found outside it.
 
 # Returns the list that describes the places in `at` to Python. Its field `at` is what extreme_matrices() gives for
 # them, and `places` has each covariate's values as text, for the return levels' names. The user's `at` is a data frame,
@@ -35,7 +35,7 @@ described_extreme_rows <- function(coding, newdata) {
     is_complete <- is_complete & stats::complete.cases(newdata_column(newdata, name))
   }
   if (!any(is_complete)) {
-    stop("newdata has no complete rows.", call. = FALSE)
+    stop("newdata has no complete rows. Fill in its missing covariates.", call. = FALSE)
   }
   matrices <- checked_extreme_matrices(coding, newdata[is_complete, , drop = FALSE])
   designs <- lapply(matrices$designs, function(x) list(x = x, names = colnames(x)))
@@ -64,8 +64,8 @@ checked_extreme_matrices <- function(coding, rows) {
 # rows. The rows that are tried are those in which some column is at its least or its greatest.
 check_terms_go_by_row <- function(coding) {
   fitted_columns <- all_coded_columns(coding$matrices)
-  rows_of_least <- apply(fitted_columns, 2, which.min)
-  rows_of_greatest <- apply(fitted_columns, 2, which.max)
+  rows_of_least <- apply(fitted_columns, MARGIN = 2, which.min)
+  rows_of_greatest <- apply(fitted_columns, MARGIN = 2, which.max)
   tried_rows <- unique(c(rows_of_least, rows_of_greatest))
   for (i in tried_rows) {
     row <- coding$covariates[i, , drop = FALSE]

@@ -12,7 +12,7 @@ plot_extremes <- function(x, kind, level, type, return_levels, user_style) {
   if (is.null(model)) {
     stop(
       "This plot is for a result of fp_gev() or fp_gpd() that still has its model, as the last ", n_models_kept,
-      " results in a session do.", call. = FALSE
+      " results in a session do. Bootstrap again with one of those functions.", call. = FALSE
     )
   }
   # Python gives the quantile plot unless it is asked for return levels.
@@ -51,8 +51,9 @@ describe_plotted_levels <- function(model, return_levels) {
 # Draws Python's `picture`, which is a list of the `points`, the `band` and their `labels`. `log_axes` is the argument
 # `log` of plot(), and the arguments in the list `user_style` take the place of ours.
 draw_points_and_band <- function(picture, log_axes, user_style) {
-  # This makes an axis show a long period as 10000, and not as 1e+04.
-  former_options <- options(scipen = 5)
+  # An axis uses plain digits unless they are longer by more than this, so it shows a period as 10000 and not as 1e+04.
+  most_extra_digits <- 5
+  former_options <- options(scipen = most_extra_digits)
   on.exit(options(former_options))
   points <- picture$points
   band <- picture$band
@@ -64,13 +65,18 @@ draw_points_and_band <- function(picture, log_axes, user_style) {
   style <- utils::modifyList(style, user_style)
   do.call(graphics::plot, c(list(x_range, y_range), style))
 
-  graphics::polygon(c(band$x, rev(band$x)), c(band$lower, rev(band$upper)), col = "lightsteelblue1", border = NA)
-  graphics::lines(band$x, band$y, col = "steelblue", lwd = 2)
-  graphics::points(points$x, points$y, pch = 20)
-  graphics::legend(
-    "topleft", c(labels$band, "fit", labels$points), col = c("lightsteelblue1", "steelblue", "black"),
-    lwd = c(8, 2, NA), pch = c(NA, NA, 20), bty = "n", inset = 0.02
-  )
+  band_style <- data.frame(label = labels$band, col = "lightsteelblue1", lwd = 8, pch = NA)
+  curve_style <- data.frame(label = "fit", col = "steelblue", lwd = 2, pch = NA)
+  point_style <- data.frame(label = labels$points, col = "black", lwd = NA, pch = 20)
+
+  # The band's outline runs along its lower edge, and back along its upper one.
+  outline_x <- c(band$x, rev(band$x))
+  outline_y <- c(band$lower, rev(band$upper))
+  graphics::polygon(outline_x, outline_y, col = band_style$col, border = NA)
+  graphics::lines(band$x, band$y, col = curve_style$col, lwd = curve_style$lwd)
+  graphics::points(points$x, points$y, pch = point_style$pch)
+  key <- rbind(band_style, curve_style, point_style)
+  graphics::legend("topleft", legend = key$label, col = key$col, lwd = key$lwd, pch = key$pch, bty = "n", inset = 0.02)
 }
 
 # Plots the shape and the modified scale of a result of fp_threshold_stability() against the threshold, side by side.

@@ -4,6 +4,7 @@
 # see the gaps in the series, since no run of high values may cross one. A time crosses to Python as its clock: the
 # milliseconds since 1970 that the local clock shows, whatever the time zone.
 
+# These factors turn a date and a time of day into a clock.
 hours_per_day <- 24
 minutes_per_hour <- 60
 seconds_per_minute <- 60
@@ -12,7 +13,7 @@ milliseconds_per_second <- 1000
 # Returns the column `name` of `data`, and stops if there is none.
 series_column <- function(data, name) {
   if (!names_a_column(name) || !name %in% names(data)) {
-    stop("The data has no column ", name[1], ".", call. = FALSE)
+    stop("The data has no column ", name[1], ". Give the name of one that it has.", call. = FALSE)
   }
   data[[name]]
 }
@@ -21,7 +22,7 @@ series_column <- function(data, name) {
 numeric_series_column <- function(data, name) {
   values <- series_column(data, name)
   if (!is.numeric(values)) {
-    stop(name, " must hold numbers.", call. = FALSE)
+    stop(name, " must hold numbers. Convert it with as.numeric().", call. = FALSE)
   }
   as.numeric(values)
 }
@@ -46,7 +47,8 @@ clock_milliseconds <- function(times, name) {
 # Returns the date-times that `text` spells as in "2024-01-31" or "2024-01-31T09:30". Empty text is missing. Returns
 # NULL if any is spelt in another way.
 parsed_iso_times <- function(text) {
-  text[text %in% ""] <- NA
+  is_empty <- !is.na(text) & text == ""
+  text[is_empty] <- NA
   text <- sub("T", " ", text, fixed = TRUE)
   starts_with_date <- grepl("^[0-9]{4}-[0-9]{2}-[0-9]{2}", text)
   if (!all(is.na(text) | starts_with_date)) {
@@ -77,8 +79,7 @@ describe_timing <- function(data, time) {
     }
     texts <- Filter(may_spell_dates, unname(as.list(data)))
     if (length(texts) > 0) {
-      # Unlike as.character(), paste() makes text of a missing value too.
-      timing$texts <- lapply(texts, paste)
+      timing$texts <- lapply(texts, text_without_missing)
     }
     return(timing)
   }
@@ -95,6 +96,13 @@ describe_timing <- function(data, time) {
     timing$clock <- clock_milliseconds(time, "time")
   }
   timing
+}
+
+# Returns a `column` as text, in which a missing value is spelt "NA".
+text_without_missing <- function(column) {
+  text <- as.character(column)
+  text[is.na(text)] <- "NA"
+  text
 }
 
 # Returns a list of the clock of each column of `data` that holds dates, and then that of any year, month and day.
@@ -119,11 +127,12 @@ clock_of_column <- function(column, name) {
 # Returns the clock of the dates that the columns year, month and day of `data` make, or NULL unless it has all three as
 # numbers. Their names may have capitals.
 clock_of_year_month_day <- function(data) {
-  positions <- match(c("year", "month", "day"), tolower(names(data)))
+  part_names <- c("year", "month", "day")
+  positions <- match(part_names, tolower(names(data)))
   if (anyNA(positions)) {
     return(NULL)
   }
-  columns <- stats::setNames(data[positions], c("year", "month", "day"))
+  columns <- stats::setNames(data[positions], part_names)
   if (!all(vapply(columns, is.numeric, logical(1)))) {
     return(NULL)
   }

@@ -39,12 +39,13 @@ fp_gpd <- function(formula, data, threshold, nsim = 2000, seed = NULL, ..., shap
 # For predict(), anova() and plot(), it remembers a list of the model's `coding`, by which new rows become its
 # matrices, and those `return_levels`.
 bootstrap_extremes <- function(.model, .return_levels, nsim, seed, ...) {
-  description <- c(.model$description, .return_levels["periods"])
+  description <- c(.model$description, list(periods = .return_levels$periods))
   description$rows_per_year <- checked_number(.return_levels$rows_per_year, "rows_per_year")
   if (!is.null(.return_levels$periods)) {
     description <- c(description, describe_places(.model$coding, .return_levels$at))
   }
-  result <- bootstrap(description, nsim, seed, ..., .model_data = function(names) .model$data)
+  model_data <- function(names) .model$data # This has every column, whichever are asked for.
+  result <- bootstrap(description, nsim, seed, ..., .model_data = model_data)
   remember_model(result, extremes = list(coding = .model$coding, return_levels = .return_levels))
   result
 }
@@ -78,7 +79,8 @@ rows_of_maxima <- function(maxima, clock, values) {
   candidates <- which(clock %in% maxima$clock)
   row_of_maximum <- function(i) {
     is_same <- clock[candidates] == maxima$clock[i] & values[candidates] == maxima$values[i]
-    candidates[match(TRUE, is_same)]
+    same_rows <- candidates[which(is_same)]
+    same_rows[1]
   }
   vapply(seq_along(maxima$clock), row_of_maximum, integer(1))
 }

@@ -21,9 +21,10 @@ response_position <- function(frame) {
 }
 
 # Returns a fit's `values` for its rows, such as its residuals, for only those that it used. Under na.exclude they have
-# NA for the others. c() drops the record that na.omit() keeps of those.
+# NA for the others.
 of_used_rows <- function(values) {
-  c(stats::na.omit(values))
+  used_values <- stats::na.omit(values)
+  c(used_values) # This drops every attribute but the names, such as the record of the rows that were omitted.
 }
 
 # Returns a list of the expressions of the variables in a terms object. Each is named as its column in a frame is.
@@ -42,13 +43,15 @@ variables_of_term <- function(terms, label) {
   rownames(membership)[membership[, label] > 0]
 }
 
-# Returns the list of the contrasts that a fit used, by the name of each factor, or NULL if it records none. glmmTMB
-# keeps them in `modelInfo`.
+# Returns the list of the contrasts that a fit used, by the name of each factor, or NULL if it records none.
 fit_contrasts <- function(fit) {
   if (inherits(fit, "merMod")) {
     return(attr(lme4::getME(fit, "X"), "contrasts"))
   }
-  c(fit$contrasts, fit$modelInfo$contrasts)
+  if (inherits(fit, "glmmTMB")) {
+    return(fit$modelInfo$contrasts)
+  }
+  fit$contrasts
 }
 
 # Returns those of the `contrasts` that are for the variables named, since model.matrix() warns of any others. Returns
@@ -72,7 +75,11 @@ coded_columns <- function(formula, fitted_frame, frame, contrasts) {
   # With this attribute, model.matrix() takes the frame's columns by name, and does not evaluate the variables again.
   attr(frame, "terms") <- terms
   x <- stats::model.matrix(terms, frame, contrasts_of_variables(contrasts, variable_names))
-  list(x = x, names = as.character(colnames(x)))
+  column_names <- colnames(x)
+  if (is.null(column_names)) {
+    column_names <- character() # The formula is ~0, and the matrix has no columns.
+  }
+  list(x = x, names = column_names)
 }
 
 # Returns the `values` of the variable `name` in the form that it had in the fit, where its column was `fitted`. Text or
@@ -83,18 +90,16 @@ like_fitted_column <- function(values, fitted, name) {
   }
   if (!is.factor(fitted)) {
     if (is.factor(values) || is.character(values)) {
-      stop(name, " was not text in the fit, but is here.", call. = FALSE)
+      stop(name, " was not text in the fit, but is here. Give it the type that it had in the fit.", call. = FALSE)
     }
     return(values)
   }
   codes <- match_labels(values, levels(fitted))
   if (anyNA(codes)) {
     new_levels <- values[is.na(codes)]
-    stop(name, " has the level ", new_levels[1], ", which the fit did not.", call. = FALSE)
+    stop(name, " has the level ", new_levels[1], ", which the fit did not. Use only the fit's levels.", call. = FALSE)
   }
-  # This makes a factor of the codes, with the fitted levels, class and any contrasts.
-  attributes(codes) <- attributes(unname(fitted))
-  codes
+  structure(codes, levels = levels(fitted), class = class(fitted), contrasts = attr(fitted, "contrasts"))
 }
 
 # Returns the position of each of the `labels` among the `known` ones, or NA, as match() does. Labels match by their

@@ -3,11 +3,11 @@
 # `fit` is the larger model and `null` the smaller. The ratio is twice the difference of their log-likelihoods. The
 # responses come from the smaller fit's simulate(), and glm.fit() refits both models to each.
 
-# Ratios this near are the same, to the fitter's tolerance.
-same_ratio <- 1e-5
+# Two ratios that differ by no more than this are taken as equal, since glm.fit() finds them no more exactly.
+same_ratio_tolerance <- 1e-5
 
 # Where the predictors separate the responses, some coefficient's optimum is infinite. The deviance then takes more than
-# glm's usual 25 iterations to level off.
+# glm's usual 25 iterations to level off, so a refit is allowed this many.
 iterations_to_a_limit <- 200
 
 # Tells whether `fit` is a glm that has a likelihood, but not one that Python can test. The Gamma is among those,
@@ -24,7 +24,7 @@ needs_glm_fit <- function(fit) {
 test_by_glm_fit <- function(fit, null, settings) {
   designs <- nested_glm_designs(fit, null)
   if (settings$scheme != "parametric") {
-    stop("A glm is tested by scheme = \"parametric\".", call. = FALSE)
+    stop("A glm is tested by scheme = \"parametric\". Leave scheme out.", call. = FALSE)
   }
   nsim <- settings$n_resamples
   if (!is_count_from_one(nsim)) {
@@ -40,18 +40,24 @@ test_by_glm_fit <- function(fit, null, settings) {
   df <- fit$rank - null$rank
   observed <- max(null$aic - fit$aic + 2 * df, 0)
   # The observed ratio counts as one more draw from the null distribution.
-  n_as_large <- 1 + sum(ratios >= observed - same_ratio, na.rm = TRUE)
+  n_as_large <- 1 + sum(ratios >= observed - same_ratio_tolerance, na.rm = TRUE)
   n_succeeded <- sum(!is.na(ratios))
   n_failed <- nsim - n_succeeded
   p_value <- n_as_large / (1 + n_succeeded)
+  mc_error <- 0 # With no refits, the p-value is 1 whatever the draws.
+  if (n_succeeded > 0) {
+    mc_error <- sqrt(p_value * (1 - p_value) / n_succeeded)
+  }
+  # The p-value would be least if no failed refit had a ratio as large as the observed one, and most if all had.
+  least_p_value <- n_as_large / (1 + nsim)
+  most_p_value <- (n_as_large + n_failed) / (1 + nsim)
   list(
     statistic = observed,
     df = df,
     pvalue = p_value,
-    mc_error = sqrt(p_value * (1 - p_value) / max(n_succeeded, 1)),
+    mc_error = mc_error,
     chi2_pvalue = stats::pchisq(observed, df, lower.tail = FALSE),
-    # This is the p-value if none of the failed refits had a ratio as large, and if they all had.
-    pvalue_range = c(n_as_large, n_as_large + n_failed) / (1 + nsim),
+    pvalue_range = c(least_p_value, most_p_value),
     null_distribution = ratios,
     refitted = rep(TRUE, nsim),
     seed = settings$rng
@@ -80,11 +86,12 @@ refitted_ratio <- function(y, designs, family, start_means) {
 # and rows, and `null` is nested in `fit`.
 nested_glm_designs <- function(fit, null) {
   if (class(null)[1] != "glm" || !identical(fit$family[c("family", "link")], null$family[c("family", "link")])) {
-    stop("The two models must have the same family and link.", call. = FALSE)
+    stop("The two models must have the same family and link. Fit null by glm() with those of fit.", call. = FALSE)
   }
   larger <- glm_design(fit)
   smaller <- glm_design(null)
-  if (!isTRUE(all.equal(larger[c("y", "weights")], smaller[c("y", "weights")], check.attributes = FALSE))) {
+  row_fields <- c("y", "weights")
+  if (!isTRUE(all.equal(larger[row_fields], smaller[row_fields], check.attributes = FALSE))) {
     stop("The two models must be fitted to the same rows and response. Drop incomplete rows first.", call. = FALSE)
   }
   # The smaller model is nested if neither its columns nor the difference of the offsets add to the larger one's rank.

@@ -22,7 +22,8 @@ fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametri
   settings <- run_settings(nsim, seed, scheme, ...)
   if (inherits(fit, "fp_boot")) {
     outcome <- call_python("test_results", tokens = c(fit$id, null$id), settings = settings)
-    return(new_htest(outcome, paste(account_title(fit), "against", account_title(null)), scheme))
+    label <- paste(account_title(fit), "against", account_title(null))
+    return(new_htest(outcome, label, scheme))
   }
   fit <- unwrapped(fit)
   null <- unwrapped(null)
@@ -31,13 +32,15 @@ fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametri
   } else {
     outcome <- test_regression(fit, null, settings)
   }
-  new_htest(outcome, paste(model_label(fit), "against", model_label(null)), scheme)
+  label <- paste(model_label(fit), "against", model_label(null))
+  new_htest(outcome, label, scheme)
 }
 
 # Makes an object of class htest, which R prints as it does its own tests, of an `outcome`. `label` names the models.
 new_htest <- function(outcome, label, scheme) {
   outcome$pvalue_range <- unlist(outcome$pvalue_range)
-  method <- sprintf("Bootstrap likelihood-ratio test (%s, %d resamples)", scheme, length(outcome$refitted))
+  n_resamples <- length(outcome$refitted)
+  method <- sprintf("Bootstrap likelihood-ratio test (%s, %d resamples)", scheme, n_resamples)
   n_failed <- sum(is.na(outcome$null_distribution))
   if (n_failed > 0) {
     range_text <- paste(signif(outcome$pvalue_range, 4), collapse = " to ")
@@ -84,13 +87,16 @@ test_regression <- function(fit, null, settings) {
 tested_regression <- function(fit) {
   loglik <- attempt(as.numeric(stats::logLik(fit)))
   if (!isTRUE(is.finite(loglik))) {
-    stop("This ", class(fit)[1], " fit has no likelihood, and so no likelihood ratio.", call. = FALSE)
+    stop(
+      "This ", class(fit)[1], " fit has no likelihood, and so no likelihood ratio. To test its terms, use fp_anova().",
+      call. = FALSE
+    )
   }
   description <- attempt(adapter_of(fit)$compiled())
   if (is.null(description)) {
     stop(
       "fp_lrt takes a glm, and those other fits that fp_boot() gives the engine \"compiled\". This ", class(fit)[1],
-      " fit is neither.", call. = FALSE
+      " fit is neither. To test its terms, use fp_anova().", call. = FALSE
     )
   }
   c(description, list(kind = "regression", loglik = loglik))

@@ -16,19 +16,21 @@ reference_copier <- function(object, constant_fields = character()) {
   original <- as.environment(object)
   all_names <- ls(original, all.names = TRUE)
   fields <- Filter(function(name) bindingIsActive(name, original), all_names)
-  bindings <- lapply(stats::setNames(nm = fields), activeBindingFunction, original)
+  bindings <- lapply(fields, activeBindingFunction, env = original)
+  names(bindings) <- fields
   contents <- mget(setdiff(all_names, c(fields, ".self")), original)
 
   is_method <- function(value) is.function(value) && identical(environment(value), original)
   methods <- Filter(is_method, contents)
   changing_fields <- setdiff(fields, c(constant_fields, "Ptr"))
-  writable <- Filter(function(value) is.double(value) || isS4(value), contents[storage_name(changing_fields)])
+  is_numbers_or_sparse <- function(value) is.double(value) || isS4(value)
+  writable <- Filter(is_numbers_or_sparse, contents[storage_name(changing_fields)])
   # A pointer that is serialised comes back null, and lme4 then makes a new C++ object for the copy's own fields.
   contents[[storage_name("Ptr")]] <- unshared(contents[[storage_name("Ptr")]])
 
   function(new_values) {
     env <- list2env(contents, parent = parent.env(original))
-    list2env(lapply(writable, in_new_memory), env)
+    list2env(lapply(writable, in_new_memory), envir = env)
     for (field in names(new_values)) {
       env[[storage_name(field)]] <- new_values[[field]]
     }
@@ -56,7 +58,8 @@ storage_name <- function(field) {
 }
 
 # Returns numbers, or a sparse matrix, with the same values in memory that nothing else uses. Adding 0 makes R allocate
-# that, where an assignment would share the memory.
+# that, where an assignment would share the memory. unshared() does the same, but is slower, and this runs for each
+# field of each replicate.
 in_new_memory <- function(value) {
   if (isS4(value)) {
     # The slot `x` has the matrix's values. It is set as an attribute, which skips the check of its class.

@@ -9,7 +9,8 @@
 # The estimates are one vector. It has theta, the entries of the random effects' Cholesky factor; then the fixed effects
 # of the user's own columns, which lme4 may have scaled; and last, for glmer.nb(), the size of the negative binomial.
 
-# The original fit and its assembled copy must agree to this relative tolerance.
+# The original fit and its assembled copy must agree to this relative tolerance. It is loose, because it need only catch
+# an assembly that is plainly wrong.
 assembly_tolerance <- 0.01
 
 # Returns the assembler of `fit`: a function of a response, as simulate() gives it, and of its estimates, which returns
@@ -21,29 +22,35 @@ mermod_assembler <- function(fit) {
     own_estimates <- c(own_estimates, size_of(stats::family(fit)))
   }
   assembled <- assemble_mermod(template, stats::model.response(fit@frame), own_estimates)
-  stopifnot(isTRUE(all.equal(telling_values(assembled), telling_values(fit), tolerance = assembly_tolerance)))
+  comparison <- all.equal(compared_values(assembled), compared_values(fit), tolerance = assembly_tolerance)
+  stopifnot(isTRUE(comparison))
   function(y, estimates) assemble_mermod(template, y, estimates)
 }
 
 # Returns a list of the values by which two merMods are compared: the fixed effects, the random effects as they are
 # before the Cholesky factor multiplies them, the fitted values, and two terms of the deviance (the log-determinant and
 # the penalised sum of squares).
-telling_values <- function(fit) {
-  list(fit@beta, fit@u, stats::fitted(fit), fit@devcomp$cmp[c("ldL2", "pwrss")])
+compared_values <- function(fit) {
+  list(
+    fixed_effects = fit@beta,
+    spherical_effects = fit@u,
+    fitted_values = stats::fitted(fit),
+    deviance_terms = fit@devcomp$cmp[c("ldL2", "pwrss")]
+  )
 }
 
 # Returns a list of what all the fits that are assembled from `fit` have in common:
 #   fit             The original fit.
-#   deviance        Its deviance function.
-#   variables       The variables in that function's environment, as a list.
+#   deviance        The fit's deviance function.
+#   variables       The variables in the deviance function's environment, as a list.
 #   copy_response   The reference_copier() of the response module.
-#   copy_predictor  That of the predictor module.
-#   is_glmm         Whether it is a generalised model.
-#   is_reml         Whether it was fitted by REML.
+#   copy_predictor  The reference_copier() of the predictor module.
+#   is_glmm         Whether the model is a generalised one.
+#   is_reml         Whether the model was fitted by REML.
 #   has_size        Whether the estimates end with a negative binomial's size.
 #   takes_beta      Whether the deviance is a function of the fixed effects as well as of theta. If not, it finds them.
 #   beta_positions  Where the fixed effects are among the estimates.
-#   beta_scaling    The matrix that turns those into the coefficients of lme4's columns.
+#   beta_scaling    The matrix that turns the fixed effects into the coefficients of lme4's columns.
 #   size_position   Where the size is among the estimates, if they have one.
 #   random_terms    The random terms, as mkMerMod() takes them.
 mermod_template <- function(fit) {
@@ -119,7 +126,7 @@ new_deviance_state <- function(template, y, size) {
   fit <- template$fit
   n_fixed <- length(fit@beta)
 
-  response_fields <- list(y = response_as_lme4_holds_it(y, template$is_glmm))
+  response_fields <- list(y = response_as_lme4_holds_it(y, is_glmm = template$is_glmm))
   if (template$is_reml) {
     # This field is the number of degrees of freedom that REML takes for the fixed effects. lmer() counts each of them,
     # but a fit that came from lme4's refit() may have 1 here.

@@ -7,12 +7,13 @@
 fp_mle <- function(loglik, data, start, nsim = 2000, seed = NULL, ..., lower = -Inf, upper = Inf, gradient = NULL,
                    clusters = NULL) {
   model <- describe_likelihood(loglik, data, start, lower, upper, gradient, clusters)
+  # This gives every column, whichever are asked for.
   complete_rows <- function(names) as.data.frame(data)[model$complete, , drop = FALSE]
   bootstrap(model, nsim, seed, ..., .model_data = complete_rows)
 }
 
 # Returns the list from which Python builds the model. Its fields are:
-#   kind              "mle".
+#   kind              The text "mle".
 #   bind              The function that likelihood_binder() makes.
 #   start, names      The parameters' starting values and names. Without names they are theta0, theta1 and so on.
 #   complete          Whether each row has no missing value.
@@ -64,7 +65,8 @@ likelihood_binder <- function(loglik, gradient, data, parameter_names, cluster_n
     if (!is.null(gradient)) {
       bound_gradient <- bind_gradient(gradient, drawn, parameter_names)
     }
-    list(bind_loglik(loglik, drawn, parameter_names), bound_gradient)
+    bound_loglik <- bind_loglik(loglik, drawn, parameter_names)
+    list(bound_loglik, bound_gradient)
   }
 }
 
@@ -73,10 +75,14 @@ likelihood_binder <- function(loglik, gradient, data, parameter_names, cluster_n
 bound_of_each_parameter <- function(bound, parameter_names, default) {
   bound <- unlist(bound)
   n_parameters <- length(parameter_names)
-  if (is.null(names(bound)) && length(bound) %in% c(1, n_parameters)) {
-    return(rep_len(bound, n_parameters))
+  has_names <- !is.null(names(bound))
+  if (!has_names && length(bound) == 1) {
+    return(rep(bound, n_parameters))
   }
-  if (is.null(names(bound)) || !all(names(bound) %in% parameter_names)) {
+  if (!has_names && length(bound) == n_parameters) {
+    return(bound)
+  }
+  if (!has_names || !all(names(bound) %in% parameter_names)) {
     stop("A bound must be one number, one for each parameter, or named after the parameters.", call. = FALSE)
   }
   bounds <- rep(default, n_parameters)

@@ -9,7 +9,7 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
   fit <- unwrapped(fit)
   check_power_arguments(fit, term, alpha)
   if ("scheme" %in% ...names()) {
-    stop("fp_power has no argument scheme, since it always simulates from the model.", call. = FALSE)
+    stop("fp_power has no argument scheme, since it always simulates from the model. Leave it out.", call. = FALSE)
   }
   engine <- match.arg(engine)
   if (is_mixed_fit(fit)) {
@@ -46,7 +46,10 @@ check_power_arguments <- function(fit, term, alpha) {
     stop("alpha must be a number.", call. = FALSE)
   }
   if (!is_mixed_fit(fit) && !inherits(fit, "lme")) {
-    stop("fp_power is for mixed models, and this fit's class is ", class(fit)[1], ".", call. = FALSE)
+    stop(
+      "fp_power is for mixed models, and this fit's class is ", class(fit)[1], ". Give it a fit by lme4, glmmTMB, ",
+      "clmm() or lme().", call. = FALSE
+    )
   }
 }
 
@@ -77,7 +80,7 @@ coefficients_of_term <- function(label, fit) {
   is_of_term <- attr(x, "assign") == term_number
   coefficient_names <- intersect(colnames(x)[is_of_term], estimated)
   if (length(coefficient_names) == 0) {
-    stop(label, " follows from the other terms, so it has no coefficient to test.", call. = FALSE)
+    stop(label, " follows from the other terms, so it has no coefficient to test. Test one of those.", call. = FALSE)
   }
   coefficient_names
 }
@@ -90,8 +93,11 @@ number_of_term <- function(label, terms) {
   if (grepl("[+*]", outside_brackets)) {
     return(NULL)
   }
-  # A coefficient's name need not be valid in a formula, and then this is NULL.
   label_terms <- attempt(stats::terms(stats::reformulate(label)))
+  if (is.null(label_terms)) {
+    # The label may be a coefficient's name, which need not be valid in a formula.
+    return(NULL)
+  }
   wanted <- rownames(attr(label_terms, "factors"))
   term_labels <- attr(terms, "term.labels")
   for (i in seq_along(term_labels)) {
@@ -173,9 +179,10 @@ plot.fp_power <- function(x, ...) {
     graphics::lines(x_values[rows], outcomes$power[rows], type = "o", pch = 19, col = i)
     graphics::segments(x_values[rows], outcomes$lower[rows], y1 = outcomes$upper[rows], col = i)
   }
-  failure_notes <- ifelse(outcomes$failed > 0, paste(outcomes$failed, "failed"), "")
   to_the_right <- 4
-  graphics::text(x_values, outcomes$lower, failure_notes, pos = to_the_right)
+  for (row in which(outcomes$failed > 0)) {
+    graphics::text(x_values[row], outcomes$lower[row], paste(outcomes$failed[row], "failed"), pos = to_the_right)
+  }
   if (length(curve_columns) > 0) {
     graphics::legend("bottomright", names(curves), col = seq_along(curves), lty = 1, bty = "n")
   }

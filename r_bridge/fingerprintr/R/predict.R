@@ -19,7 +19,7 @@ no_fitted_row <- 0
 predict.fp_boot <- function(object, newdata = NULL, interval = c("confidence", "prediction"), level = object$level,
                             weights = NULL, ...) {
   if (...length() > 0) {
-    stop("predict has no argument ", toString(...names()), ".", call. = FALSE)
+    stop("predict has no argument ", toString(...names()), ". See ?predict.fp_boot for those it has.", call. = FALSE)
   }
   model <- remembered_model(object)
   if (is.null(model)) {
@@ -28,24 +28,29 @@ predict.fp_boot <- function(object, newdata = NULL, interval = c("confidence", "
       "session have. Bootstrap again.", call. = FALSE
     )
   }
-  arguments <- list(token = object$id, interval = match.arg(interval), level = checked_level(level))
+  interval <- match.arg(interval)
+  level <- checked_level(level)
   call_python("predicts", token = object$id) # This stops if the model cannot predict.
 
+  new_rows <- NULL
   if (!is.null(newdata)) {
     newdata <- as.data.frame(newdata)
     if (names_a_column(weights)) {
       weights <- newdata_column(newdata, weights)
     }
     if (is.null(model$extremes)) {
-      arguments$new <- described_rows(model$fit, newdata)
+      new_rows <- described_rows(model$fit, newdata)
     } else {
-      arguments$new <- described_extreme_rows(model$extremes$coding, newdata)
+      new_rows <- described_extreme_rows(model$extremes$coding, newdata)
     }
   }
   if (!is.null(weights) && !is.numeric(weights)) {
     stop("weights must be numbers, or a column of newdata.", call. = FALSE)
   }
-  reply <- do.call(call_python, c(list(.verb = "predict"), arguments, list(weights = weights)))
+  reply <- call_python(
+    "predict",
+    token = object$id, interval = interval, level = level, new = new_rows, weights = weights
+  )
 
   table <- frame_from_python(reply[c("estimate", "lower", "upper")])
   row_names <- predicted_row_names(model$fit, newdata)
@@ -76,7 +81,7 @@ newdata_column <- function(newdata, name) {
 check_newdata_has <- function(newdata, wanted) {
   absent <- setdiff(wanted, names(newdata))
   if (length(absent) > 0) {
-    stop("newdata has no column ", absent[1], ".", call. = FALSE)
+    stop("newdata has no column ", absent[1], ". Add it.", call. = FALSE)
   }
 }
 
@@ -86,7 +91,10 @@ check_newdata_has <- function(newdata, wanted) {
 #   own     What coded_rows() gives for the fit's own first rows.
 described_rows <- function(fit, newdata) {
   if (!is_mixed_fit(fit) && !inherits(fit, "lm")) {
-    stop("newdata is for a fit by lme4, glmmTMB, clmm(), lm() or glm(), or for fp_gev().", call. = FALSE)
+    stop(
+      "newdata is for a fit by lme4, glmmTMB, clmm(), lm() or glm(), or for fp_gev(). Leave it out to predict the ",
+      "fit's own rows.", call. = FALSE
+    )
   }
   fitted_frame <- stats::model.frame(fit)
   if (inherits(fit, "clmm")) {
@@ -104,7 +112,7 @@ described_rows <- function(fit, newdata) {
     is_complete <- stats::complete.cases(frame)
   }
   if (!any(is_complete)) {
-    stop("newdata has no complete rows.", call. = FALSE)
+    stop("newdata has no complete rows. Fill in its missing covariates.", call. = FALSE)
   }
   trials <- new_trials(fit, fitted_frame, newdata, is_complete)
   coded <- coded_rows(fit, fitted_frame, frame[is_complete, , drop = FALSE])
@@ -121,11 +129,10 @@ new_trials <- function(fit, fitted_frame, newdata, is_complete) {
   response <- left_side(stats::formula(fit))
   # With baseenv(), a column that newdata lacks is an error, and is not taken from the user's workspace.
   trials <- attempt(rowSums(eval(response, newdata, baseenv())))
-  trials <- trials[is_complete]
-  if (anyNA(trials)) {
+  if (is.null(trials) || anyNA(trials[is_complete])) {
     return(NULL)
   }
-  trials
+  trials[is_complete]
 }
 
 # Returns the frame of `newdata`, with no response and with its incomplete rows kept. `offset` is the expression that
@@ -150,7 +157,8 @@ frame_of_newdata <- function(fitted_frame, newdata, offset) {
     }
   }
   if ("(offset)" %in% names(fitted_frame)) {
-    frame[["(offset)"]] <- rep_len(eval(offset, newdata, environment(terms)), nrow(frame))
+    offset_values <- eval(offset, newdata, environment(terms))
+    frame[["(offset)"]] <- rep_len(offset_values, nrow(frame)) # The offset may be one number for all the rows.
   }
   frame
 }
@@ -202,12 +210,9 @@ fitted_row_of_level <- function(grouping, fitted_frame, frame) {
   }
   # A row's key has, for each variable, the number of the first fitted row with its label. Equal keys mean one level.
   keys_of <- function(rows) {
-    keys <- ""
-    for (name in names(variables)) {
-      first_fitted_rows <- match_labels(labels_in(rows, name), labels_in(fitted_frame, name))
-      keys <- paste(keys, first_fitted_rows)
-    }
-    keys
+    first_fitted_rows <- function(name) match_labels(labels_in(rows, name), labels_in(fitted_frame, name))
+    key_parts <- lapply(names(variables), first_fitted_rows)
+    do.call(paste, key_parts)
   }
   match(keys_of(frame), keys_of(fitted_frame), nomatch = no_fitted_row)
 }

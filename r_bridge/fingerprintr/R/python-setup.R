@@ -7,9 +7,10 @@
 #      reticulate can fetch a Python and make an environment of what each session requires. So the source is noted in a
 #      file, and each later session requires it again.
 
+# This is the name of our own virtual environment.
 virtualenv_name <- "fingerprintr"
 
-# These commands are tried in turn. They include each release from the oldest that the package supports, newest first.
+# These commands are tried in turn to find a Python. They include each release that the package supports, newest first.
 python_commands <- c("python3", "python3.15", "python3.14", "python3.13", "python3.12", "python3.11", "python")
 
 # Installs the Python package if a `source` is given, and checks that it loads. Returns the path of the Python in use,
@@ -50,7 +51,10 @@ install_python_side <- function(source) {
 pip_install <- function(source, program) {
   status <- run_python(program, c("-m", "pip", "install", "--upgrade", shQuote(source)))
   if (status != 0) {
-    stop("pip could not install ", source, " for ", program, ". It needs Python 3.11 or later.", call. = FALSE)
+    stop(
+      "pip could not install ", source, " for ", program, ". It needs Python 3.11 or later. See pip's output above, ",
+      "or set RETICULATE_PYTHON to another Python.", call. = FALSE
+    )
   }
 }
 
@@ -129,11 +133,13 @@ is_suitable_python <- function(program) {
   script <- paste(
     "import ensurepip, glob, os, sys, sysconfig",
     "folders = map(str, sysconfig.get_config_vars('LIBDIR', 'LIBPL'))",
-    "stem = '/libpython%d.%d*' % sys.version_info[:2]",
+    "stem = '/libpython%d.%d*' % (sys.version_info.major, sys.version_info.minor)",
     "names = [stem + '.so*', stem + '.dylib']",
-    "shared = any(glob.glob(folder + name) for folder in folders for name in names)",
-    "shared = shared or os.name == 'nt' or sysconfig.get_config_var('PYTHONFRAMEWORK')",
-    "sys.exit(sys.version_info < (3, 11) or not shared)",
+    "finds_library = any(glob.glob(folder + name) for folder in folders for name in names)",
+    "is_framework = bool(sysconfig.get_config_var('PYTHONFRAMEWORK'))",
+    "has_library = finds_library or os.name == 'nt' or is_framework",
+    "is_new_enough = sys.version_info >= (3, 11)",
+    "sys.exit(0 if is_new_enough and has_library else 1)",
     sep = "; "
   )
   # R warns of a program that cannot start, such as pyenv's for a version that is not active.

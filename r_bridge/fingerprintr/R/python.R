@@ -8,7 +8,7 @@
 # The version of the messages that the two sides exchange. They are installed apart, so it is checked on loading.
 protocol <- 10L
 
-# Its field `module` holds the Python side once that is loaded. It is an environment so that functions can change it.
+# This environment holds the Python side, as `module`, once that is loaded. Functions could not change a list.
 python <- new.env()
 
 # Runs the Python verb named `.verb` with the named arguments in `...`, and returns its value. Python's warnings and its
@@ -54,7 +54,8 @@ python_module <- function() {
 }
 
 # Imports the Python side and returns it. If the package was required from a folder, reticulate takes it for one that is
-# not installed, and gives a warning that names no package. That one warning is silenced.
+# not installed, and gives a warning that names no package. That one warning is silenced. It has no class of its own,
+# so it is known by its text.
 import_bridge <- function() {
   muffle_false_alarm <- function(condition) {
     if (grepl("py_require.*not installed.*[)]\\s*$", conditionMessage(condition))) {

@@ -4,15 +4,17 @@
 # emmeans and the plots of extremes need that. So it is kept here under the result's `id`, until newer ones push it out.
 # Python keeps its own side of as many models, in r_bridge/_for_r/held.py.
 
+# The session keeps the models of this many results. Each holds its data, so keeping all would fill the memory.
 n_models_kept <- 8
 
-# Its field `by_id` is a list of the models, oldest first. It is an environment so that functions can change it.
+# This environment holds the list of the kept models, oldest first, as `by_id`. Functions could not change a plain list.
 recent_models <- new.env()
+recent_models$by_id <- list()
 
 # Keeps the model of `result`. For fp_boot() that is the user's `fit`. A model of extremes has no fit in R, and gives
 # `extremes` instead: the list that bootstrap_extremes() describes.
 remember_model <- function(result, fit = NULL, extremes = NULL) {
-  models <- as.list(recent_models$by_id)
+  models <- recent_models$by_id
   models[[result$id]] <- list(fit = fit, extremes = extremes)
   recent_models$by_id <- utils::tail(models, n_models_kept)
 }

@@ -36,7 +36,7 @@ response_matrix <- function(responses, model) {
     responses <- side_by_side(responses)
   }
   if (!is.numeric(responses) && !is.logical(responses)) {
-    stop("responses must be numbers, with a column for each resample, as simulate() gives them.", call. = FALSE)
+    refuse_responses()
   }
   responses <- as.matrix(responses)
   storage.mode(responses) <- "double"
@@ -45,6 +45,11 @@ response_matrix <- function(responses, model) {
     return(round(responses * model$weights, digits = successes_digits))
   }
   responses
+}
+
+# Stops with the message for responses that are in no form that can be read.
+refuse_responses <- function() {
+  stop("responses must be numbers, with a column for each resample, as simulate() gives them.", call. = FALSE)
 }
 
 # Tells whether binomial responses are shares of their trials. They are if they come from simulate(), which marks its
@@ -60,7 +65,7 @@ category_scores <- function(y, levels) {
     return(y)
   }
   scores <- suppressWarnings(as.numeric(levels))
-  if (!all(is.finite(scores)) || anyDuplicated(scores)) {
+  if (!all(is.finite(scores)) || anyDuplicated(scores) > 0) {
     scores <- seq_along(levels)
   }
   scores[match(as.character(y), levels)]
@@ -82,15 +87,18 @@ successes <- function(y) {
 
 # Returns the share of successes in each row of a matrix of successes and failures. It is 0 where there are no trials.
 share_of_successes <- function(y) {
-  successes(y) / pmax(rowSums(y), 1)
+  trials <- rowSums(y)
+  shares <- successes(y) / trials
+  shares[trials == 0] <- 0
+  shares
 }
 
-# Binds a list of columns into a matrix. Returns NULL if their lengths differ or if any is a factor, since cbind() would
+# Binds a list of columns into a matrix. It stops if their lengths differ or if any is a factor, since cbind() would
 # recycle the one and take the codes of the other.
 side_by_side <- function(columns) {
   has_factor <- any(vapply(columns, is.factor, logical(1)))
   if (has_factor || length(unique(lengths(columns))) != 1) {
-    return(NULL)
+    refuse_responses()
   }
   do.call(cbind, as.list(columns))
 }
