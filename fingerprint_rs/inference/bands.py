@@ -165,7 +165,7 @@ def _correlation_root(deviations: Array) -> Array:
     _, singular_values, axes = np.linalg.svd(unit_columns, full_matrices=False)
     # An axis's sign is arbitrary. With it fixed, nearly the same replicates give nearly the same curves.
     first_point = 0
-    signs = np.sign(axes[:, first_point])
+    signs = np.where(axes[:, first_point] < 0, -1.0, 1.0)
     axes *= signs[:, None]
     root = singular_values[:, None] * axes
     return root[singular_values > tol.NEGLIGIBLE]

@@ -145,7 +145,7 @@ class MasterEquations:
                 "The statistics must vary with the seeds, and determine the parameters, near start. "
                 "Try another start, or other statistics."
             )
-        self.basis = np.linalg.solve(changes, moves).T
+        self.basis = np.linalg.solve(changes, moves).T.astype(float, copy=False)
 
     def _within_bounds(self, theta: Array) -> Array:
         """Put any parameter that is beyond a bound on that bound."""

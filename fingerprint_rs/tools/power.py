@@ -60,6 +60,8 @@ class Power:
         Given as `rng`, it reproduces this result.
     axes : tuple of str
         In words, what each part of the table's index counts.
+    has_given_responses : bool
+        Whether `responses` took the place of simulated ones. There are then no true values.
     """
 
     table: pd.DataFrame
@@ -70,6 +72,7 @@ class Power:
     notes: tuple[str, ...]
     seed: int
     axes: tuple[str, ...]
+    has_given_responses: bool
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the power against whichever size or true value has the most values.
@@ -92,9 +95,18 @@ class Power:
         return "\n".join([*account(self), "", format_table(self.table)])
 
 
+def _line_on_truth(result: Power) -> str:
+    """Say from which true values the responses were simulated."""
+    if result.has_given_responses:
+        return "The responses were given."
+    if result.params.empty:
+        return "True values: as in the table"
+    true_values = ", ".join(f"{name} = {value:.4g}" for name, value in result.params.items())
+    return f"True values: {true_values}"
+
+
 def account(result: Power) -> list[str]:
     """Give the lines that are printed above the table: what was tested, at what true values, and with how much work."""
-    true_values = ", ".join(f"{name} = {value:.4g}" for name, value in result.params.items())
     n_studies, n_simulations = result.refitted.shape
     simulations = f"{n_simulations:,} simulations"
     if n_studies > 1:
@@ -103,7 +115,7 @@ def account(result: Power) -> list[str]:
     n_predicted = result.refitted.size - n_refitted
     return [
         result.title,
-        f"True values: {true_values}" if true_values else "The responses were given.",
+        _line_on_truth(result),
         f"{simulations}, seed {result.seed}; {n_refitted:,} refitted, {n_predicted:,} predicted",
         *result.notes,
     ]
@@ -325,6 +337,7 @@ def _result(request: _Request, term: Any, studies: list[StudyResult]) -> Power:
         notes=tuple(notes),
         seed=request.settings.seed,
         axes=tuple(axes),
+        has_given_responses=request.responses is not None,
     )
 
 

@@ -9,6 +9,7 @@ from helpers import clustered, endpoint_error
 from scipy import stats
 
 import fingerprint_rs as fr
+from fingerprint_rs.inference.bands import _correlation_root
 
 SKEWED = np.random.default_rng(0).gamma(1.5, size=40)
 LEARN = fr.Auto(always_learn=True)
@@ -144,3 +145,10 @@ def test_a_fitted_curve_is_the_models_prediction():
     band = fr.bootstrap(model, 100, rng=1).band(model.curve(at))
     np.testing.assert_allclose(band["estimate"], model.predict(at, random_effects=False))
     assert ((band["lower"] < band["estimate"]) & (band["estimate"] < band["upper"])).all()
+
+
+def test_a_bands_correlations_keep_an_axis_in_which_the_first_point_has_no_part():
+    deviations = np.array([[1.0, 0, 0], [0, 1, 1], [0, 1, 0]])
+    root = _correlation_root(deviations)
+    unit_columns = deviations / np.linalg.norm(deviations, axis=0)
+    np.testing.assert_allclose(root.T @ root, unit_columns.T @ unit_columns, atol=1e-12)

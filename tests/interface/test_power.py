@@ -221,3 +221,11 @@ def test_the_command_gives_the_librarys_table(tmp_path):
     assert (tmp_path / "power.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads(shell([*command, "--format", "json"]).stdout)["params"]["a:b"] == 1
     assert "it takes NAME=VALUE" in shell([*command, "--param", "sigma"]).stderr
+
+
+def test_the_print_out_says_that_responses_were_given_only_if_they_were():
+    model = trial(["a", "b"])
+    every_value_listed = {name: [1.0, 2.0] for name in model.params.index}
+    assert "True values: as in the table" in repr(fr.power(model, "arm", 2, params=every_value_listed, test="wald"))
+    responses = np.random.default_rng(0).normal(size=(2, model.n_obs))
+    assert "The responses were given." in repr(fr.power(model, "arm", responses=responses, test="wald"))
