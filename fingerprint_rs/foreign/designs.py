@@ -99,7 +99,7 @@ class _TermContents(NamedTuple):
 
     name: str
     codes: np.ndarray
-    """Each row's level of the factor."""
+    """Each row's level of the term's grouping factor."""
     matrix: Array
 
 

@@ -34,18 +34,18 @@ def foreign_family(name: str, link: str, inverse_link: Function, *, has_sigma: b
     dispersion. `size` is given only for a negative binomial, and is its known size.
     """
     if size is not None:
-        return _ForeignNegativeBinomial(name, link, has_sigma, inverse_link, size)
+        return _ForeignNegativeBinomial(name, link, inverse_link, size, has_sigma=has_sigma)
     if name == "binomial":
-        return _ForeignBinomial(name, link, has_sigma, inverse_link)
+        return _ForeignBinomial(name, link, inverse_link, has_sigma=has_sigma)
     if name == "poisson":
-        return _ForeignPoisson(name, link, has_sigma, inverse_link)
-    return _ForeignFamily(name, link, has_sigma, inverse_link)
+        return _ForeignPoisson(name, link, inverse_link, has_sigma=has_sigma)
+    return _ForeignFamily(name, link, inverse_link, has_sigma=has_sigma)
 
 
 class _ForeignFamily(Family):
     """A family that has no density of its own. It knows only its mean, and how its responses can be separated."""
 
-    def __init__(self, name: str, link: str, has_sigma: bool, inverse_link: Function) -> None:
+    def __init__(self, name: str, link: str, inverse_link: Function, *, has_sigma: bool) -> None:
         self.name = name
         self.link = link
         self.parameters = ("link",)  # This names its one predictor, eta.
@@ -79,8 +79,8 @@ class _ForeignPoisson(_ForeignFamily, Poisson):
 class _ForeignNegativeBinomial(_ForeignFamily):
     """A negative binomial family of known size, with our simulation and a foreign link."""
 
-    def __init__(self, name: str, link: str, has_sigma: bool, inverse_link: Function, size: Array) -> None:
-        super().__init__(name, link, has_sigma, inverse_link)
+    def __init__(self, name: str, link: str, inverse_link: Function, size: Array, *, has_sigma: bool) -> None:
+        super().__init__(name, link, inverse_link, has_sigma=has_sigma)
         self.size = size
 
     def simulate(self, uniforms: Array, eta: Array) -> Array:

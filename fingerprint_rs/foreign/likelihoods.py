@@ -33,26 +33,27 @@ class GEVForm(NamedTuple):
     roles: Indices
     """The predictor to which each parameter belongs: 0 for the location, 1 for the scale and 2 for the shape."""
     is_scale_plain: bool
-    """Whether the second predictor is the scale itself, and not its logarithm."""
-    held_shape: float
-    """The shape, if no parameter belongs to it. Otherwise this is ignored."""
+    """Whether the scale's predictor is the scale itself, and not its logarithm."""
+    held_shape: float | None
+    """The value at which the shape is held, or None if the shape is estimated."""
 
 
 GEVBinder = Callable[[Array, GEVForm], Function]
-"""It binds the rows' log-densities to a *table*, which has the response and then a column for each parameter."""
+"""A function that binds the rows' log-densities to a *table*: the response, and then a column for each parameter."""
 
 
 def fit_gev(
     bind: GEVBinder, package: str, formula: str, data: Any, *, scale: str, shape: str | float, clusters: Any
 ) -> ExtremesFit:
     """Fit `fingerprint_rs.gev`'s model with the density that `bind` gives, which is that of the foreign `package`."""
-    shape_formula, held_shape = read_shape(shape)
-    label, design = rows_design(GEV(), [formula, scale, shape_formula], data, clusters)
-    return ExtremesFit(_ForeignGEVModel(bind, f"{label} (through {package})", design, held_shape))
+    shape_argument = read_shape(shape)
+    labelled = rows_design(GEV(), [formula, scale, shape_argument.formula], data, clusters)
+    label = f"{labelled.label} (through {package})"
+    return ExtremesFit(_ForeignGEVModel(bind, label, labelled.design, shape_argument.held))
 
 
 class _Tables:
-    """It makes the table of any data set for one GEV regression, and binds the foreign density to it.
+    """The maker of any data set's table for one GEV regression, which also binds the foreign density to a table.
 
     `kept_columns` has, for each predictor, the columns of its matrix that have a parameter. Our likelihood models
     take a function in a pair with its gradient. No foreign gradient is known, so the second of each pair is None.
@@ -78,7 +79,7 @@ class _Tables:
 
     def with_rows(self, choose_rows: ChosenRows, resample: Array) -> Array:
         """Make the table of the rows that a resample chooses."""
-        rows, _ = choose_rows(resample)
+        rows, _copies = choose_rows(resample)
         return self.original[rows]
 
     def with_data(self, make_data: Callable[[Array], Any], resample: Array) -> Array:
@@ -120,7 +121,7 @@ class _ForeignGEVModel(GEVModel):
             roles=np.repeat(np.arange(len(kept_columns)), n_in_each_predictor),
             # We search the logarithm of a constant scale, but report the scale itself.
             is_scale_plain=bool(self.problem.data.logged.any()),
-            held_shape=0.0 if held_shape is None else held_shape,
+            held_shape=held_shape,
         )
         self._tables = _Tables(bind, design, kept_columns, form)
         sample = replace(self.sample, data=self._tables.original, cluster_column=None)

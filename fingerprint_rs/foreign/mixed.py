@@ -51,16 +51,18 @@ class RandomTerm(NamedTuple):
     """The names of one random term."""
 
     group: str
-    """The name of its grouping factor."""
+    """The name of the term's grouping factor."""
     effects: list[str]
+    """The names of the term's effects."""
 
 
 class Points(NamedTuple):
     """Some values of a model's parameters, with a row for each, as `MixedModel.logliks` takes them."""
 
     coefficients: Array
-    """Beta, and then any further parameters of the family."""
+    """The fixed effects, and then any further parameters of the family."""
     psi: Array
+    """The entries of the random effects' covariances."""
 
 
 @runtime_checkable
@@ -134,20 +136,22 @@ def _kept_fixed_effects(model: MixedModel, beta: Array, *, is_ordered: bool) -> 
     if has_coefficient_for_each_column:
         return beta[:, kept]
     # glmmTMB may keep a column that follows from others. Its effect is shared out among the columns that we keep.
-    shares, *_ = np.linalg.lstsq(x[:, kept], x, rcond=None)
+    shares, _residuals, _rank, _singular_values = np.linalg.lstsq(x[:, kept], x, rcond=None)
     return np.asarray(beta @ shares.T)
 
 
 def to_lme4_parameters(model: MixedModel, terms: list[RandomTerm], params: Array) -> Array:
     """Convert rows of a model's parameters to rows of theta, beta and any parameters of its family."""
     layout = model.layout
-    unit_variance = layout.sigma_in(params) ** 2 if layout.covariance.is_relative else 1
     theta_columns = []
     for term in terms:
         triangle = _triangle_of(model, term)
         n_effects = len(term.effects)
         covariances = np.zeros((len(params), n_effects, n_effects))
-        covariances[:, triangle.rows, triangle.columns] = params[:, triangle.places] / unit_variance
+        entries = params[:, triangle.places]
+        if layout.covariance.is_relative:
+            entries = entries / layout.sigma_in(params) ** 2
+        covariances[:, triangle.rows, triangle.columns] = entries
         theta_columns.extend(_cholesky_columns(covariances))
     beta = params[:, layout.in_params[FIXED]]
     of_family = params[:, layout.in_params[FAMILY]]
@@ -165,8 +169,10 @@ def _cholesky_columns(covariances: Array) -> list[Array]:
     for j in range(covariances.shape[1]):
         unexplained = remainder[:, j, j]
         has_own_variance = unexplained > tol.CANCELLED * covariances[:, j, j]
-        pivot = np.where(has_own_variance, unexplained, np.inf)  # Dividing by infinity makes the column 0.
-        column = remainder[:, j:, j] / np.sqrt(pivot)[:, None]
+        own_deviations = np.sqrt(unexplained[has_own_variance])
+        from_diagonal = remainder[:, j:, j]
+        column = np.zeros(from_diagonal.shape)
+        column[has_own_variance] = from_diagonal[has_own_variance] / own_deviations[:, None]
         remainder[:, j:, j:] -= column[:, :, None] * column[:, None, :]
         columns.append(column)
     return columns
@@ -178,7 +184,7 @@ class _Triangle(NamedTuple):
     rows: Indices
     columns: Indices
     places: Indices
-    """Where each is among the model's parameters."""
+    """The place of each entry among the model's parameters."""
 
 
 def _triangle_of(model: MixedModel, term: RandomTerm) -> _Triangle:

@@ -45,17 +45,15 @@ __all__ = [
     "presumed_cost",
 ]
 
-_MOST_ROWS_IN_A_CALL = 2 * 10**6  # This bounds the memory that the rows' numbers take on their way to the fitter.
-_SHUFFLING_SEED = 0  # It is fixed, so that a fit is always judged on the same order of its units.
-# A batch for one process is sized to take about this long, but with no more than so many refits.
-_BATCH_SECONDS = 1.0
-_MOST_IN_A_BATCH = 200
-# The nanoseconds that are declared for a refit by an unknown fitter, and for the overhead of a call.
-_SLOW_REFIT = 1e8
-_CALL_OVERHEAD = 1e7
-# Those that are declared for a refit by a quick fitter, and in addition for each row times each parameter.
-_QUICK_REFIT = 2e5
-_QUICK_REFIT_CELL = 100
+# One call of a fitter is sent about this many rows at most, which bounds the memory that their numbers take.
+_MOST_ROWS_IN_A_CALL = 2 * 10**6
+_SHUFFLING_SEED = 0  # The seed that shuffles the units is fixed, so that a fit is always judged on the same order.
+_BATCH_SECONDS = 1.0  # A batch for one process is sized to take about this many seconds.
+_MOST_IN_A_BATCH = 200  # A batch for one process is sized to have at most this many refits, however quick they are.
+_SLOW_REFIT = 1e8  # A refit by an unknown fitter is taken to cost this many nanoseconds.
+_CALL_OVERHEAD = 1e7  # A call of a fitter is taken to cost this many nanoseconds, beyond its refits.
+_QUICK_REFIT = 2e5  # A refit by a quick fitter is taken to cost this many nanoseconds, beyond its work on the rows.
+_QUICK_REFIT_CELL = 100  # A quick fitter is taken to spend this many nanoseconds on each row for each parameter.
 
 
 def presumed_cost(seconds: float, n_jobs: float) -> Cost:
@@ -85,9 +83,9 @@ class Resamples(NamedTuple):
     """Some resamples for one call of a foreign fitter. All but `sizes` have their rows end to end."""
 
     rows: Indices
-    """They count from 0. For a fitter that simulates its own responses, each resample has a seed in their place."""
+    """The rows' positions in the data, from 0. A fitter that simulates is given each resample's seed instead."""
     copies: Indices
-    """The number of each row's cluster in its resample. A fitter that is given `values` must ignore it."""
+    """The number of each row's cluster in its resample. Where there are `values`, this only repeats them."""
     values: Array | None
     """Each row's new frequency or new response, if the fitter takes either."""
     sizes: Indices
@@ -100,7 +98,7 @@ class Refits(NamedTuple):
     params: Array
     failed: Mask
     remarks: list[str]
-    """The error of a refit that failed. For any other it is a warning, or is empty."""
+    """The text of each refit's error if it failed, and otherwise of its warning, which is empty if it gave none."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +108,7 @@ class ForeignFitter:
     refit: Callable[[Resamples], Refits]
     cost: Cost
     frequencies: Array | None = None
-    """Each row's frequency. If they are given, a resample's rows come with new ones, and not with their clusters."""
+    """Each row's frequency, or None. If there are any, a resample's rows come with new ones in place of clusters."""
     takes_responses: bool = False
     """Whether a resample's rows come with new responses."""
 
@@ -119,7 +117,8 @@ class ForeignFitter:
         if self.frequencies is None:
             return sample.drawn_rows(weights)
         counts = np.rint(weights * self.frequencies).astype(np.intp)
-        return np.flatnonzero(counts), counts[counts > 0]
+        drawn_rows = np.flatnonzero(counts)
+        return drawn_rows, counts[drawn_rows]
 
     def refit_shuffled(self, sample: Sample) -> Array:
         """Give the estimates from the original units, in another order."""
@@ -177,9 +176,9 @@ class Reported:
     estimate: Array
     loglik: float
     covariance: Callable[[], Array]
-    """It asks the fit for the covariance matrix of its estimates."""
+    """The function that asks the fit for the covariance matrix of its estimates."""
     is_rough: bool
-    """Its fitter is known to maximise the plain likelihood, but may stop some way short."""
+    """Whether the fit's fitter is known to maximise the plain likelihood, but may stop some way short."""
 
 
 class ForeignFit:

@@ -81,7 +81,7 @@ def width_of_sum(report: Report, weights: pd.Series) -> float:
     replicates = report.replicates
     every_weight = weights.reindex(replicates.param_names, fill_value=0.0)
     one_row_design = every_weight.to_numpy()[np.newaxis]
-    estimate = pd.Series(replicates.held().estimate, replicates.param_names)  # It has any stand-ins.
+    estimate = pd.Series(replicates.held().estimate, replicates.param_names)  # An infinity is a stand-in here.
 
     def weighted_sum(params: Array) -> Array:
         return linear_predictor(params, one_row_design)
@@ -113,7 +113,8 @@ def exact_replicates(replicates: RefittableReplicates) -> Array:
             run.refit(run.pending)
     values = replicates.values("variance")
     with_stand_ins = replicates.state.params
-    of_params = slice(with_stand_ins.shape[1])  # Any later columns are derived quantities.
+    _, n_params = with_stand_ins.shape
+    of_params = slice(0, n_params)  # Any later columns are derived quantities.
     params = values[:, of_params]
     is_at_infinity = np.isinf(params).any(axis=1, keepdims=True)
     needs_stand_in = is_at_infinity & ~np.isfinite(params)
@@ -125,9 +126,9 @@ class FiniteOptima(NamedTuple):
     """The optima of some resamples, with a row for each."""
 
     params: Array
-    """The row of a resample that has `failed` only repeats the original estimate."""
+    """Each resample's optimum. One that has `failed` has the original estimate, so that every row can be converted."""
     failed: Mask
-    """Which resamples have no finite optimum, or none that was found."""
+    """Whether each resample lacks a finite optimum, or has none that was found."""
 
 
 def finite_optima(model: MixedModel, result: BootstrapResult) -> FiniteOptima:

@@ -13,7 +13,7 @@ class _Finding(NamedTuple):
     name: str
     works: bool
     text: str
-    """The version if it works, and otherwise what to do."""
+    """The version of the thing that was checked if it works, and otherwise advice on how to mend it."""
 
 
 def report() -> int:
@@ -28,7 +28,8 @@ def report() -> int:
     for finding in findings:
         verdict = "ok" if finding.works else "FIX"
         print(f"{verdict:<4}{finding.name:<6}{finding.text}")
-    return 0 if all(finding.works for finding in findings) else 1
+    all_work = all(finding.works for finding in findings)
+    return 0 if all_work else 1
 
 
 def _check_r_package(name: str) -> _Finding:

@@ -41,7 +41,10 @@ def from_fit(obj: Any, *, clusters: Any = None, engine: str = "auto", weights: s
         If the fit's data is gone or has changed, or its call does not give the fit again.
     """
     if not is_r_object(obj):
-        raise TypeError(f"from_fit needs a fit that was made in R, as an rpy2 object, not {type(obj).__name__}.")
+        raise TypeError(
+            f"from_fit needs a fit that was made in R, as an rpy2 object, not {type(obj).__name__}. "
+            "Give a fit that was made in Python to fingerprint_rs.bootstrap itself."
+        )
     clusters = _clusters_for_r(clusters)
     engine = choice("engine", engine, ("auto", "lme4", "update"))
     described = helper("describe_for_python")(obj, clusters, engine, weights)

@@ -7,10 +7,14 @@
 # evd's density of the generalised extreme value distribution loses its digits for a shape nearer to 0 than this.
 least_direct_shape <- 1e-5
 
+# The numbers by which Python tells which of a GEV regression's predictors a parameter belongs to.
+gev_roles <- list(location = 0, scale = 1, shape = 2)
+
 # Makes an R vector of one column as tables.py describes it, by a list of:
 #   values  plain numbers, with NaN where one is missing. For text or a factor they are positions among the levels
 #   kind    the name of the column's type
-#   levels  the levels of text or a factor; or for times, the time zone
+#   levels  the levels, only for text or a factor
+#   zone    the time zone, only for times
 as_column <- function(column) {
   values <- column$values
   values[is.nan(values)] <- NA
@@ -23,7 +27,7 @@ as_column <- function(column) {
     factor = structure(as.integer(values), levels = levels, class = "factor"),
     ordered = structure(as.integer(values), levels = levels, class = c("ordered", "factor")),
     date = structure(values, class = "Date"),
-    time = structure(values, class = c("POSIXct", "POSIXt"), tzone = levels),
+    time = structure(values, class = c("POSIXct", "POSIXt"), tzone = column$zone),
     days = as.difftime(values, units = "days")
   )
 }
@@ -93,25 +97,26 @@ read_function <- function(source) {
     value <- eval(code, new.env(parent = globalenv()))
   }
   if (!is.function(value)) {
-    stop("The R code must give a function of (theta, data), not ", class(value)[1], ".")
+    stop("The R code must give a function of (theta, data), not ", class(value)[1], ". End the code with the function.")
   }
   value
 }
 
 # Returns a function from the parameters of a generalised extreme value (GEV) regression to each row's log-density.
 #   table        a flattened matrix. Its first column is the response, and it has one more for each parameter
-#   roles        for each parameter, which predictor it belongs to: 0 for the location, 1 the scale and 2 the shape
+#   roles        the predictor to which each parameter belongs, as one of `gev_roles`
 #   plain_scale  whether the scale's predictor is the scale itself, and not its logarithm
-#   held_shape   the shape, if no parameter belongs to it
+#   held_shape   the value at which the shape is held, or NULL if it is estimated
 gev_rows <- function(table, roles, plain_scale, held_shape) {
   require_package("evd")
   table <- matrix(table, ncol = length(roles) + 1)
-  y <- table[, 1]
-  columns <- table[, -1, drop = FALSE]
-  location_at <- gev_predictor(columns, which(roles == 0))
-  scale_at <- gev_predictor(columns, which(roles == 1))
-  shape_at <- gev_predictor(columns, which(roles == 2))
-  estimates_shape <- any(roles == 2)
+  response_column <- 1
+  y <- table[, response_column]
+  columns <- table[, -response_column, drop = FALSE]
+  location_at <- gev_predictor(columns, which(roles == gev_roles$location))
+  scale_at <- gev_predictor(columns, which(roles == gev_roles$scale))
+  shape_at <- gev_predictor(columns, which(roles == gev_roles$shape))
+  estimates_shape <- is.null(held_shape)
   function(theta) {
     scale <- scale_at(theta)
     if (!plain_scale) {
@@ -167,10 +172,11 @@ globals_reached_from <- function(f) {
   globals <- list()
   searched <- list()
   waiting <- list(f)
-  while (length(waiting)) {
+  while (length(waiting) > 0) {
     current <- waiting[[1]]
     waiting <- waiting[-1]
-    if (!is_users_function(current) || any(vapply(searched, identical, logical(1), current))) {
+    was_searched <- any(vapply(searched, identical, logical(1), current))
+    if (was_searched || !is_users_function(current)) {
       next
     }
     searched <- c(searched, list(current))

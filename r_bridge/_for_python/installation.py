@@ -15,7 +15,7 @@ NO_R = (
     "R was not found. Install it from https://www.r-project.org, or on Debian or Ubuntu with: sudo apt install "
     "r-base-dev r-cran-lme4 r-cran-evd. If it is installed, put it on the PATH or set R_HOME."
 )
-_MOST_CHARACTERS_QUOTED = 200  # From the end of rpy2's own error.
+_MOST_CHARACTERS_QUOTED = 200  # A message quotes at most this many characters, from the end of rpy2's own error.
 
 
 def rscript(code: str) -> str | None:
@@ -41,8 +41,8 @@ def requirement(version: str) -> str:
 
     rpy2 3.6 calls functions that R gained in 4.5, and R 4.6 dropped some that rpy2 called until 3.6.7.
     """
-    numbers = [int(digits) for digits in re.findall(r"\d+", version)]
-    major_and_minor = tuple(numbers[:2])
+    major, minor, *_patch = re.findall(r"\d+", version)
+    major_and_minor = (int(major), int(minor))
     if major_and_minor >= (4, 6):
         return "rpy2>=3.6.7"
     if major_and_minor >= (4, 5):

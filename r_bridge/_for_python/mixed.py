@@ -1,6 +1,6 @@
 """`lmer` and `glmer`: mixed models whose formula R reads, and whose deviance lme4 computes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -23,7 +23,7 @@ def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None, clu
     Parameters
     ----------
     formula : str
-        R reads it, so it may use any function.
+        The model's formula. R reads it, so it may use any function.
     data, reml, weights, clusters
         As in `fingerprint_rs.lmer`.
 
@@ -32,8 +32,8 @@ def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None, clu
     MixedFit
         The fitted model, whose refits call R.
     """
-    described, design = _read_in_r(formula, data, weights, family=None, link=None)
-    return MixedFit(through_lme4(described, design.drawing(clusters), reml=reml, n_agq=1))
+    reading = _read_in_r(formula, data, weights, family=None, link=None)
+    return MixedFit(through_lme4(reading.described, reading.design.drawing(clusters), reml=reml))
 
 
 def glmer(
@@ -53,9 +53,9 @@ def glmer(
     family : str or R object
         The name of one of R's family functions, or an rpy2 family object.
     link : str, optional
-        Any that R has for that family.
+        The name of any link that R has for the family.
     n_agq : int
-        lme4's `nAGQ`.
+        The number of quadrature points, which is lme4's `nAGQ`.
     formula, data, weights, clusters
         As in `fingerprint_rs.glmer`.
 
@@ -69,11 +69,19 @@ def glmer(
         raise TypeError(f"family must be a name such as 'poisson', or an R family from rpy2, not {family!r}.")
     if isinstance(family, str) and family == "gaussian" and link in (None, "identity"):
         raise ValueError("The gaussian family with the identity link is a linear model. Use r_bridge.lmer.")
-    described, design = _read_in_r(formula, data, weights, family=family, link=link)
-    return MixedFit(through_lme4(described, design.drawing(clusters), reml=False, n_agq=n_agq))
+    reading = _read_in_r(formula, data, weights, family=family, link=link)
+    return MixedFit(through_lme4(reading.described, reading.design.drawing(clusters), n_agq=n_agq))
 
 
-def _read_in_r(formula: str, data: Any, weights: Any, *, family: Any, link: str | None) -> tuple[Description, Design]:
+class _Reading(NamedTuple):
+    """What comes of having R apply a formula to some data."""
+
+    described: Description
+    """R's description of the model."""
+    design: Design
+
+
+def _read_in_r(formula: str, data: Any, weights: Any, *, family: Any, link: str | None) -> _Reading:
     """Have R apply a formula to the data. Return R's description of the model, and the design that goes with it."""
     if not isinstance(formula, str):
         raise TypeError(f"A formula must be text such as 'y ~ x', not {type(formula).__name__}.")
@@ -84,7 +92,8 @@ def _read_in_r(formula: str, data: Any, weights: Any, *, family: Any, link: str 
     their_design = described_design(described, table.copy())
     is_binomial = described["family"] is not None and scalar(described["family"]["name"]) == "binomial"
     # Our own design is preferred where it is the same, because it can be applied to new data.
-    return described, ours_if_equal(their_design, formula, table, weights, is_binomial=is_binomial)
+    design = ours_if_equal(their_design, formula, table, weights, is_binomial=is_binomial)
+    return _Reading(described, design)
 
 
 def _columns_for_r(formula: str, table: pd.DataFrame) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._shared.calls import Description, RFunction, flat
+from .._shared.calls import Description, RFunction, flat, scalar
 from .installation import why_r_did_not_start
 
 _THIS_FOLDER = Path(__file__).parent
@@ -29,7 +29,7 @@ class Session:
     rinterface
         The module `rpy2.rinterface`.
     lock
-        It is held for any call of R, which is not thread-safe. rpy2 itself takes this lock when it frees an object.
+        The lock that is held for any call of R, which is not thread-safe. rpy2 itself takes it to free an object.
     functions
         The R environment that has the functions of helpers.R and of the R package's shared-*.R.
     guarded
@@ -77,7 +77,7 @@ class Session:
             # This avoids value.memoryview(), which in rpy2 3.5 loses a reference to None each time.
             return np.array(value, dtype=np.float64) if len(value) else np.empty(0)
         if isinstance(value, rinterface.StrSexpVector):
-            text = value[0]  # It has just the one.
+            text = scalar(value)
             return "NA" if text is rinterface.NA_Character else str(text)
         if isinstance(value, rinterface.ListSexpVector):
             items = [self.from_r(item) for item in value]

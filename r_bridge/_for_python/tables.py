@@ -71,7 +71,7 @@ def _describe_times(times: pd.Series) -> dict[str, Any]:
     if times.dt.tz is None and not has_time_of_day:
         return {"kind": "date", "values": seconds / _SECONDS_IN_A_DAY}
     zone = "UTC" if times.dt.tz is None else str(times.dt.tz)
-    return {"kind": "time", "values": seconds, "levels": [zone]}  # R reads a time's zone from this field.
+    return {"kind": "time", "values": seconds, "zone": zone}
 
 
 def _describe_codes(kind: str, codes: np.ndarray, levels: Any) -> dict[str, Any]:

@@ -55,8 +55,12 @@ def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
             outcome["value"] = to_r(value)
         except (ValueError, TypeError, OSError, ImportError, KeyboardInterrupt) as error:
             outcome["error"] = _message_for_r(error)
-    messages = [in_r_terms(str(warning.message)) for warning in caught]
-    outcome["warnings"] = list(dict.fromkeys(messages))  # This drops repeats, and keeps the order.
+    distinct_messages = []
+    for warning in caught:
+        message = in_r_terms(str(warning.message))
+        if message not in distinct_messages:
+            distinct_messages.append(message)
+    outcome["warnings"] = distinct_messages
     return outcome
 
 
@@ -67,6 +71,6 @@ def _message_for_r(error: BaseException) -> str:
     if not text:
         text = "Interrupted."
     message = " ".join([text, *notes])
-    if isinstance(error, RError):  # R wrote it.
+    if isinstance(error, RError):  # R wrote the message, so it is in R's terms already.
         return message
     return in_r_terms(message)

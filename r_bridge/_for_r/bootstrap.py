@@ -39,11 +39,11 @@ class _Fitted:
 
     model: Model
     engine: str | None
-    """The name of its engine, which is None for the user's own likelihood."""
+    """The name of the model's engine, which is None for the user's own likelihood."""
     account: str | None = None
-    """For another package's fit, it tells the user how that is refitted."""
+    """The text that tells the user how another package's fit is refitted. It is None for any other model."""
     return_levels: Curve | None = None
-    """For a model of extremes, any that the user asked for."""
+    """The return levels that the user asked of a model of extremes, or None if there are none."""
 
 
 def bootstrap(model: Description, settings: Description, request: Description) -> dict[str, Any]:
@@ -93,7 +93,8 @@ def _derived(function: RFunction | None, return_levels: Curve | None, params: pd
     if return_levels is not None:
         columns.update(return_levels(params).items())
     if function is not None:
-        columns |= function.attempt(params.to_numpy(), list(params.columns)).value
+        returned = function.attempt(params.to_numpy(), list(params.columns))
+        columns.update(returned.value)
     return columns
 
 

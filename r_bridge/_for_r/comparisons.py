@@ -20,10 +20,10 @@ from fingerprint_rs.foreign.mixed import GeneralisedMixedModel, HasRestrictedLik
 from fingerprint_rs.foreign.results import Settings, table_of_terms
 
 from .._shared.any_fit import adopt_any
-from .._shared.calls import Description, is_true, scalar
+from .._shared.calls import Description, as_list, is_true, scalar
 from .._shared.designs import described_design, numbered_for_r
 from .._shared.families import compiled_quadrature
-from .._shared.mixed_fits import mixed_model
+from .._shared.mixed_fits import mixed_model, mixed_model_by_engine
 from . import held
 from .arguments import read_options
 
@@ -64,9 +64,7 @@ def _small_model(small: Description, large: MixedModel, large_family: Descriptio
     proved = None
     if "proof" in small:
         # This refuses a fit that is not what it seems, and so is needed even where the model is not used.
-        needs_lme4 = not is_compiled(large)
-        with_same_engine = small | {"through_lme4": [needs_lme4]}  # It is in a list, as R would send it.
-        proved = mixed_model(numbered_for_r(with_same_engine))
+        proved = mixed_model_by_engine(numbered_for_r(small), needs_lme4=not is_compiled(large))
 
     # Our own generalised models can be compared across families, as a Poisson is with a negative binomial.
     is_large_linear = isinstance(large, HasRestrictedLikelihood)  # Only a linear model can be fitted by REML.
@@ -80,7 +78,7 @@ def _small_model(small: Description, large: MixedModel, large_family: Descriptio
     # glmmTMB's linear model has a family, where lm's and lmer's have none.
     are_both_linear = is_large_linear and small["family"] is None
     if not are_both_linear and _name_and_link(large_family) != _name_and_link(small["family"]):
-        raise ValueError("The two models must have the same family and link.")
+        raise ValueError("The two models must have the same family and link. Refit the null model with the other's.")
     return large.by_maximum_likelihood(described_design(small))
 
 
@@ -102,11 +100,15 @@ def _regression(described: Description) -> MixedModel:
         quadrature = compiled_quadrature(described, n_agq=1)
         if quadrature is None:
             raise ValueError(
-                f"The family or link of {label} is not compiled, so its likelihood ratio cannot be tested."
+                f"The family or link of {label} is not compiled, so its likelihood ratio cannot be tested. "
+                "Use fp_boot for an interval instead."
             )
         model = GeneralisedMixedModel(label, design, quadrature)
     if abs(model.loglik - scalar(described["loglik"])) > _SAME_MAXIMUM:
-        raise ValueError(f"The log-likelihood of {label} is not the maximum of the plain likelihood.")
+        raise ValueError(
+            f"The log-likelihood of {label} is not the maximum of the plain likelihood. Check that the fit has "
+            "converged, and has no penalty or prior."
+        )
     return model
 
 
@@ -136,11 +138,11 @@ def anova(
 def _fixed_terms(described: Description) -> FixedTerms:
     """Make the terms of a formula, from what R's `describe_terms` returns (anova-terms.R)."""
     names = described["names"]
-    # R sends each matrix column by column. The second has contrasts that sum to 0.
+    # R sends each matrix column by column. The one called "centred" has contrasts that sum to 0.
     x = described["x"].reshape(len(names), -1).T
     centred = described["centred"].reshape(len(names), -1).T
     terms = []
-    described_terms = described["terms"] or ()  # There are none if the formula has only an intercept.
+    described_terms = as_list(described["terms"])  # There are none if the formula has only an intercept.
     term_of_each_column = described["assign"]  # The terms count from 1.
     for number, term in enumerate(described_terms, start=1):
         columns = np.flatnonzero(term_of_each_column == number).tolist()

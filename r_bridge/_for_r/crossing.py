@@ -48,4 +48,5 @@ class _Callback(RFunction):
         return dict(from_r(outcome))
 
     def __reduce__(self) -> Any:
+        """Refuse to be pickled. The message is a clause, which tells why a model cannot go to another process."""
         raise TypeError("it calls back into this R session")

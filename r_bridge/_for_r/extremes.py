@@ -29,7 +29,7 @@ from fingerprint_rs.foreign.extremes import (
     return_levels,
 )
 
-from .._shared.calls import Description, as_mask, as_matrix, is_true, scalar
+from .._shared.calls import Description, as_dict, as_list, as_mask, as_matrix, is_true, scalar
 from . import held
 from .arguments import read_options
 
@@ -40,7 +40,7 @@ def described_extremes_model(described: Description) -> ExtremesModel:
     design = _design(described)
     held_shape = None
     if described["shape"] is not None:  # The user has held the shape at a value, and given it no formula.
-        _, held_shape = read_shape(scalar(described["shape"]))
+        held_shape = read_shape(scalar(described["shape"])).held
     if scalar(described["kind"]) == "gev":
         return GEVModel(label, design, held_shape)
 
@@ -55,8 +55,8 @@ def described_return_levels(model: ExtremesModel, described: Description) -> Cur
     """Make the curve of the return levels that a model's description asks for, if it asks for any."""
     if described["periods"] is None:
         return None
-    covariates, predictors = _places(described)
-    return model.levels(described["periods"], covariates, predictors, scalar(described["rows_per_year"]))
+    places = _places(described)
+    return model.levels(described["periods"], places.covariates, places.predictors, scalar(described["rows_per_year"]))
 
 
 def _design(described: Description) -> Design:
@@ -82,12 +82,19 @@ def _predictors(matrices: Description, is_complete: Mask) -> Predictors:
     return Predictors(index, is_complete, main.matrix, main.names, offset, groupings=[], others=tuple(others))
 
 
-def _places(described: Description) -> tuple[pd.DataFrame, Predictors]:
+class _Places(NamedTuple):
+    """The places where return levels are wanted, with a row for each."""
+
+    covariates: pd.DataFrame
+    predictors: Predictors
+
+
+def _places(described: Description) -> _Places:
     """Give a table of the covariates at each place where return levels are wanted, and those places' predictors."""
     n_places = len(described["at"]["offset"])
     predictors = _predictors(described["at"], np.ones(n_places, dtype=bool))
-    covariates = described["places"] or None  # Without covariates, R sends an empty list.
-    return pd.DataFrame(covariates, index=predictors.index), predictors
+    covariates = pd.DataFrame(as_dict(described["places"]), index=predictors.index)
+    return _Places(covariates, predictors)
 
 
 def _timeline(described: Description) -> Timeline:
@@ -111,9 +118,9 @@ def _as_times(clock: Array) -> np.ndarray:
 def _table_of_dates(timing: Description) -> pd.DataFrame:
     """Make a table of the data's columns that may be dates, from what R's `describe_timing` returns."""
     columns = {}
-    for number, clock in enumerate(timing["dates"] or ()):
+    for number, clock in enumerate(as_list(timing["dates"])):
         columns[f"dates {number}"] = _as_times(clock)
-    for number, text in enumerate(timing["texts"] or ()):
+    for number, text in enumerate(as_list(timing["texts"])):
         columns[f"text {number}"] = text
     row_numbers = timing["row_numbers"].astype(np.int64)
     return pd.DataFrame(columns, index=pd.Index(row_numbers))
@@ -133,13 +140,13 @@ def picture(token: list[str], level: Array, interval: list[str], levels: Descrip
     if levels is None:
         plot = quantile_pairs(model, scalar(level))
     else:
-        covariates, predictors = _places(levels)
+        places = _places(levels)
         rows_per_year = scalar(levels["rows_per_year"])
         plot = return_levels(
             replicates,
             model,
-            covariates,
-            predictors,
+            places.covariates,
+            places.predictors,
             levels["periods"],
             rows_per_year,
             level=scalar(level),
@@ -180,7 +187,7 @@ class _StabilityArguments(NamedTuple):
     run_length: Array | None
     clusters: Array | None
     timing: Description
-    """What R's `describe_timing` returns."""
+    """The times of the rows, as R's `describe_timing` returns them."""
     level: Array
     interval: list[str] | None
     settings: Description
@@ -191,7 +198,7 @@ def threshold_stability(**arguments: Any) -> dict[str, Any]:
     """Run `fingerprint_rs.threshold_stability` on a series. R names the fields of `_StabilityArguments`."""
     given = _StabilityArguments(**arguments)
     options = read_options(given.settings)._asdict()
-    del options["method"]  # It is not the user's to choose here.
+    del options["method"]  # `threshold_stability` takes no method.
     if given.interval is not None:
         options["interval"] = scalar(given.interval)
     value_name = scalar(given.name)
@@ -209,7 +216,7 @@ def threshold_stability(**arguments: Any) -> dict[str, Any]:
     )
 
     table = result.table.reset_index()
-    status = table.pop("status").tolist()  # It is the one column of text.
+    status = table.pop("status").tolist()  # The status is the table's one column of text.
     return {
         "names": list(table),
         "columns": [column for _, column in table.items()],

@@ -12,8 +12,8 @@ from fingerprint_rs.foreign.results import RefittableReplicates, Report, from_by
 
 from .._shared.calls import RFunction, scalar
 
-_MOST_HELD = 8  # R holds its own side of as many models (recent-models.R).
-_TOKEN_BYTES = 8  # So many random bytes keep a token from matching one that was saved in another session.
+_MOST_HELD = 8  # Each store holds this many results. R holds its own side of as many models (recent-models.R).
+_TOKEN_BYTES = 8  # A token has this many random bytes, so that it matches none that another R session has saved.
 # A *report* is all that lies behind a result. These two stores have reports by token, from the oldest to the newest.
 _with_models: dict[str, Report] = {}
 _restored: dict[str, Report] = {}

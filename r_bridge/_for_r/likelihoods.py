@@ -5,7 +5,8 @@ Python resamples a table that stands in for the data, and tells R which rows eac
 - "row", the row's number in R;
 - "complete", which is NaN if the row has a missing value, so that it is dropped as it would be from real data;
 - "cluster", which is minus the number of the row's cluster. A resample numbers its copies of clusters anew, and not
-  below 0. So R can tell from the sign when to put those numbers in its data.
+  below 0. So R can tell from the sign when to put those numbers in its data. The sign must carry this, because a
+  log-likelihood is given nothing but the table, and is not told whether that is a resample.
 """
 
 from functools import partial
@@ -19,7 +20,7 @@ from fingerprint_rs.foreign.basics import Model
 from .._shared.calls import Description, RFunction, as_mask
 from .._shared.likelihoods import fit_in_r
 
-_NO_CLUSTER = -1.0  # It is below 0, so R never puts it in its data.
+_NO_CLUSTER = -1.0  # The column "cluster" has this if there are none. It is below 0, so R never puts it in its data.
 
 
 def likelihood_model(described: Description) -> Model:

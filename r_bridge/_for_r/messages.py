@@ -2,7 +2,7 @@
 
 import re
 
-# Each is a pattern in Python's terms, and its replacement in R's. They are applied in this order.
+# Each pair is a pattern in Python's terms, and its replacement in R's. They are applied in this order.
 _TERMS = [
     # Arguments that have other names or forms.
     (r"\bn_(?:resamples|simulations)\b", "nsim"),

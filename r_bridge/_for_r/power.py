@@ -33,7 +33,7 @@ class _Study(NamedTuple):
     responses: Array | None
     """Any simulations of the user's own, as a matrix with a column for each."""
     n_responses: Array
-    """The number of that matrix's rows."""
+    """The number of rows in the matrix of the user's own simulations."""
 
 
 def power(**arguments: Any) -> dict[str, Any]:

@@ -20,7 +20,10 @@ from fingerprint_rs.foreign.results import predicting
 from .._shared.calls import Description, as_mask, from_zero, scalar
 from . import held
 
-_CODED_OTHERWISE = "The fit's own rows could not be coded as it coded them, so newdata cannot be."
+_CODED_OTHERWISE = (
+    "The fit's own rows could not be coded as it coded them, so newdata cannot be. Put any computed variables in the "
+    "data, and fit again."
+)
 
 
 def require_predictions(token: list[str]) -> None:
@@ -96,9 +99,10 @@ def _grouping(fitted: Grouping, all_terms: list[Description], n_rows: int) -> Gr
     # of a factor's terms have the same positions.
     first_term = terms[0]
     like_rows = from_zero(first_term["like"])
-    has_new_level = like_rows < 0
+    has_fitted_level = like_rows >= 0
     code_of_new_level = len(fitted.labels)
-    codes = np.where(has_new_level, code_of_new_level, fitted.codes[like_rows])
+    codes = np.full(len(like_rows), code_of_new_level, dtype=np.intp)
+    codes[has_fitted_level] = fitted.codes[like_rows[has_fitted_level]]
     label_of_new_level = object()  # It equals no other label.
     labels = pd.Index([*fitted.labels, label_of_new_level], dtype=object)
     matrices = [_pick_columns(terms, fitted_term.names, n_rows) for fitted_term in fitted.terms]

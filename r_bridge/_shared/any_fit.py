@@ -16,12 +16,12 @@ from fingerprint_rs.foreign.basics import Model, is_compiled, one_blas_thread, w
 from fingerprint_rs.foreign.mixed import RefusalError
 from fingerprint_rs.foreign.refits import Individuals
 
-from .calls import Description, RWarning, is_true, scalar
+from .calls import Description, RWarning, as_list, is_true, scalar
 from .designs import is_for_r, numbered_for_r
 from .mixed_fits import mixed_model
 from .ways import KNOWN_CLASSES, quickest_model
 
-_MOST_WARNINGS = 3  # R may give one for each row.
+_MOST_WARNINGS = 3  # Only this many of a fit's warnings are passed on, since R may give one for each row.
 # R's packages tell of an infinite estimate only in the words of a warning or an error, which has no class of its own.
 _WORDS_FOR_INFINITY = ("no finite optimum", "infinite", "numerically 0", "numerically singular")
 # R tells what kind of parameter each estimate is only by its name.
@@ -43,16 +43,19 @@ class Adopted:
 
     model: Model
     engine: str
-    """One of the keys of `_ENGINES_IN_WORDS`."""
+    """The name of the engine, which is one of the keys of `_ENGINES_IN_WORDS`."""
     why: str = ""
-    """Why no quicker way was taken."""
+    """The sentences that tell why no quicker way was taken. The text is empty if there is nothing to tell."""
     computed: Sequence[str] = ()
-    """What the call computes from the whole data, and each resample computes again."""
+    """The expressions that the fit's call computes from the whole data, and that each resample computes again."""
     held: Sequence[str] = ()
-    """What it computes from the whole data, and the resamples keep."""
+    """The expressions that the fit's call computes from the whole data, and whose values the resamples keep."""
 
     def __str__(self) -> str:
-        lines = [f'Engine "{self.engine}". {_ENGINES_IN_WORDS[self.engine]} {self.why}'.strip()]
+        on_engine = f'Engine "{self.engine}". {_ENGINES_IN_WORDS[self.engine]}'
+        if self.why:
+            on_engine += f" {self.why.rstrip()}"
+        lines = [on_engine]
         if self.computed:
             lines.append(f"Computed again in each resample: {'; '.join(self.computed)}.")
         if self.held:
@@ -72,7 +75,7 @@ def adopt_any(described: Description, *, needs_lme4: bool = False) -> Adopted:
             raise
         return _fall_back(described, refusal)
     engine = "compiled" if is_compiled(model) else "lme4"
-    return Adopted(model, engine, held=described.get("held_terms") or ())
+    return Adopted(model, engine, held=as_list(described.get("held_terms")))
 
 
 def _fall_back(described: Description, refusal: RefusalError) -> Adopted:
@@ -95,12 +98,15 @@ def _fall_back(described: Description, refusal: RefusalError) -> Adopted:
 def _adopt_refitted(described: Description) -> Adopted:
     """Adopt a fit from a description of the kind "refitted"."""
     with one_blas_thread():
-        model, engine, refusals = quickest_model(described)
-    _add_cautions(model, described, refusals)
+        chosen = quickest_model(described)
+    model = chosen.model
+    _add_cautions(model, described, chosen.refusals)
     if described["frequencies"] is not None:  # The weights count individuals, so those are what is drawn.
         model = Individuals(model, described["frequencies"])
-    why = _why_by_update(described, refusals) if engine == "update" else ""
-    return Adopted(model, engine, why, computed=described["computed_terms"] or (), held=described["held_terms"] or ())
+    why = _why_by_update(described, chosen.refusals) if chosen.engine == "update" else ""
+    computed = as_list(described["computed_terms"])
+    held = as_list(described["held_terms"])
+    return Adopted(model, chosen.engine, why, computed, held)
 
 
 def _why_by_update(described: Description, refusals: list[str]) -> str:
@@ -118,7 +124,8 @@ def _why_by_update(described: Description, refusals: list[str]) -> str:
 
 def _as_sentence(reason: str) -> str:
     """Make a sentence of a reason why no quicker way suits a fit. One that starts with a capital is one already."""
-    is_sentence = reason[:1].isupper()
+    # A reason may be the message of any error in R, so nothing but its text tells which form it has.
+    is_sentence = reason != "" and reason[0].isupper()
     if is_sentence:
         return reason
     return f"No quicker way suits it, since {reason}."
@@ -126,10 +133,10 @@ def _as_sentence(reason: str) -> str:
 
 def _add_cautions(model: Model, described: Description, refusals: list[str]) -> None:
     """Pass on the fit's warnings, and have the model withhold the intervals that would mislead."""
-    fit_warnings = described["warnings"] or []
+    fit_warnings = as_list(described["warnings"])
     for text in fit_warnings[:_MOST_WARNINGS]:
         warn(f"The fit itself gives a warning: {text.strip()}", RWarning)
-    if is_true(described["other_weights"]):  # They are whole numbers, and so might have been frequencies.
+    if is_true(described["other_weights"]):  # The weights are whole numbers, and so might have been frequencies.
         model.case_note = "The weights were not taken as frequencies: each row was drawn whole, with its weight."
 
     names_by_reason = _withheld(described, may_be_infinite=_hints_at_infinity([*refusals, *fit_warnings]))

@@ -76,6 +76,20 @@ def is_true(value: Array | None) -> bool:
     return bool(scalar(value))
 
 
+def as_list(items: list[Any] | None) -> list[Any]:
+    """Read a list or some text from R. NULL counts as empty."""
+    if items is None:
+        return []
+    return items
+
+
+def as_dict(named_list: Description | list[Any] | None) -> Description:
+    """Read a named list from R. NULL counts as empty, and an empty one has no names and so arrives as a list."""
+    if named_list is None:
+        return {}
+    return dict(named_list)
+
+
 def as_mask(logicals: Array) -> Mask:
     """Read a vector of logicals from R, which arrive as 0 and 1. NA counts as false."""
     return logicals > 0

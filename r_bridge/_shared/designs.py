@@ -11,22 +11,23 @@ import pandas as pd
 from fingerprint_rs.foreign.basics import Array, Mask
 from fingerprint_rs.foreign.designs import Design, Grouping, NamedMatrix, Predictors, Response, in_lme4_order
 
-from .calls import Description, as_matrix, from_zero, scalar
+from .calls import Description, as_dict, as_matrix, from_zero, scalar
 
 
 def numbered_for_r(described: Description) -> Description:
     """Mark a description as being for a user of R, to whom messages and results count the table's rows from 1."""
-    return described | {"first_row": 1}
+    return described | {"is_for_r": True}
 
 
 def is_for_r(described: Description) -> bool:
     """Tell whether `numbered_for_r` has marked a description."""
-    return "first_row" in described
+    return bool(described.get("is_for_r", False))
 
 
 def row_numbers(described: Description, n_rows: int) -> pd.Index:
     """Number the rows of a table as its user would: from 1 in R, and from 0 in Python."""
-    return pd.RangeIndex(n_rows) + described.get("first_row", 0)
+    first_number = 1 if is_for_r(described) else 0
+    return pd.RangeIndex(first_number, first_number + n_rows)
 
 
 def used_rows(described: Description, n_used: int) -> Mask:
@@ -55,7 +56,7 @@ def described_design(described: Description, table: pd.DataFrame | None = None) 
         _require_finite(name, values, index, is_used)
 
     # These are the predictors of the family's further parameters, such as a dispersion.
-    further_predictors = described.get("others") or {}
+    further_predictors = as_dict(described.get("others"))
     further_matrices = []
     for predictor in further_predictors.values():
         matrix = as_matrix(predictor["x"], len(y))
@@ -105,5 +106,8 @@ def _require_finite(name: str, values: Array, index: pd.Index, is_used: Mask) ->
     is_infinite = ~np.isfinite(values)
     if is_infinite.any():
         used_labels = index[is_used]
-        first_row = used_labels[is_infinite.argmax()]
-        raise ValueError(f"{name} is infinite in {is_infinite.sum()} row(s), first in row {first_row}.")
+        infinite_rows = used_labels[is_infinite]
+        raise ValueError(
+            f"{name} is infinite in {len(infinite_rows)} row(s), first in row {infinite_rows[0]}. Correct those rows, "
+            "or leave them out."
+        )

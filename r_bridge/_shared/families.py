@@ -8,10 +8,11 @@ effects. That uses their *curvature*, which is either the expected information o
 from fingerprint_rs.foreign.families import Family, ZeroInflated, built_in_family
 from fingerprint_rs.foreign.mixed import Quadrature
 
-from .calls import Description, is_true, scalar
+from .calls import Description, as_dict, is_true, scalar
 
 # Our name for each family that R's packages have too. lme4's Gamma is another model, since it does not maximise sigma.
 _IN_ANY_PACKAGE = {"binomial": "binomial", "poisson": "poisson", "cumulative": "cumulative"}
+# Our name for each family that is the same as glmmTMB's.
 _IN_GLMMTMB = _IN_ANY_PACKAGE | {
     "nbinom2": "nbinom2",
     "nbinom1": "nbinom1",
@@ -36,7 +37,7 @@ def _family_of_fit(described: Description) -> Family | None:
     if is_true(described.get("estimated_size")):  # The fit is by glmer.nb.
         return built_in_family("nbinom2", link)
     family = compiled_family(name, link, scalar(described.get("package")))
-    further_predictors = described.get("others") or {}
+    further_predictors = as_dict(described.get("others"))
     has_zero_inflation = "zi" in further_predictors
     if family is not None and has_zero_inflation:
         return ZeroInflated(family)

@@ -5,7 +5,6 @@ warning. A *path model* is a structural equation model, which may have several *
 flat, column by column, so a reshape by rows gives its transpose.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -32,18 +31,14 @@ def refit_in_r(batch_function: RFunction, resamples: Resamples) -> Refits:
 
 def described_scores(equations: Description) -> Scores:
     """Make the scores that R's `described_equations` describes (shared-quicker-ways.R)."""
-    # `report` takes rows of theta to rows of the estimates that the fit reports, which may be just the same.
-    report: Callable[[Array], Array] = np.asarray
-    if equations["report"] is not None:
-        report = partial(_apply_to_rows, equations["report"])
-
+    report = partial(_reported_estimates, equations["report"])
     optimum = equations["at"]
     is_path_model = "groups" in equations
     if is_path_model:  # Python computes its scores.
         groups = [_path_group(group) for group in equations["groups"]]
         return path_scores(groups, optimum, report, from_zero(equations["reported"]))
     scores_at = partial(_scores_at, equations["scores"])
-    totals = partial(_apply_to_rows, equations["totals"])  # It takes thetas and weights to weighted sums of scores.
+    totals = partial(_total_scores, equations["totals"])
     return Scores(optimum, scores_at, totals, report)
 
 
@@ -66,13 +61,21 @@ def _scores_at(function: RFunction, theta: Array) -> Array:
     return np.asarray(scores.reshape(len(theta), -1).T)
 
 
-def _apply_to_rows(function: RFunction, *tables: Array) -> Array:
-    """Call an R function that takes and gives a column for each resample, with tables that have a row for each.
+def _reported_estimates(function: RFunction | None, thetas: Array) -> Array:
+    """Convert rows of theta to rows of the estimates that the fit reports. Without a `function`, they are the same.
 
-    The result has a row for each too. R's warnings are dropped.
+    R takes and gives a column for each resample. Its warnings are dropped.
     """
-    first_table, *_ = tables
-    n_resamples = len(first_table)
-    transposed = [table.T for table in tables]
-    values = function.attempt(*transposed).value
-    return np.asarray(values.reshape(n_resamples, -1))
+    if function is None:
+        return thetas
+    estimates = function.attempt(thetas.T).value
+    return np.asarray(estimates.reshape(len(thetas), -1))
+
+
+def _total_scores(function: RFunction, thetas: Array, weights: Array) -> Array:
+    """Give each resample's weighted sum of the scores at its own theta. All three arrays have a row for each resample.
+
+    R takes and gives a column for each resample. Its warnings are dropped.
+    """
+    totals = function.attempt(thetas.T, weights.T).value
+    return np.asarray(totals.reshape(len(thetas), -1))

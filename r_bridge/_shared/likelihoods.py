@@ -16,7 +16,7 @@ from fingerprint_rs.foreign.likelihoods import LikelihoodModel, fit_function
 from .calls import RFunction, RWarning
 
 BindInR = Callable[[Any], Any]
-"""It binds a pair of R functions to a data set: the log-likelihood, and its gradient or None."""
+"""A function that binds a pair of R functions to a data set: the log-likelihood, and its gradient or None."""
 
 
 @dataclass
@@ -25,8 +25,9 @@ class Remarking:
 
     function: RFunction
     usual: set[str] = field(default_factory=set)
-    """Warnings that the original data gives too, and so say nothing about a resample."""
+    """The warnings that the original data gives too, and that so say nothing about a resample."""
     remark: str = ""
+    """The text of the last call's first unusual warning. Each call sets it, and it is empty if there was none."""
 
     def __call__(self, theta: Array) -> Array:
         """Evaluate the function. The remark becomes empty if there is no unusual warning."""
@@ -38,11 +39,11 @@ class Remarking:
 
 @dataclass(frozen=True)
 class _Binder:
-    """It binds the log-likelihood and any gradient to a data set, as functions that keep their remarks."""
+    """A function that binds the log-likelihood and any gradient to a data set, as functions that keep their remarks."""
 
     bind_in_r: BindInR
     usual: set[str] = field(default_factory=set)
-    """Every log-likelihood that it has made shares this set, and so sees what is added to it later."""
+    """The warnings of the original data. Every bound log-likelihood shares this set, and sees later additions."""
 
     def __call__(self, data: Any) -> tuple[Remarking, Remarking | None]:
         """Give the log-likelihood of this data, and its gradient or None."""
@@ -59,7 +60,7 @@ def fit_in_r(bind_in_r: BindInR, data: Any, start: Any, names: Any, bounds: Any,
     """
     binder = _Binder(bind_in_r)
     model = fit_function(binder, data, start, names, bounds, clusters)
-    loglik, _ = bind_in_r(model.sample.data)
+    loglik, _gradient = bind_in_r(model.sample.data)
     at_estimate = loglik.attempt(model.params.to_numpy())
     binder.usual.update(at_estimate.warnings)
     for text in sorted(binder.usual):

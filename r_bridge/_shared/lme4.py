@@ -24,7 +24,7 @@ from .calls import Description, RFunction, as_matrix, is_true, scalar
 from .families import compiled_family
 
 
-def through_lme4(described: Description, design: Design, *, reml: bool, n_agq: int) -> MixedModel:
+def through_lme4(described: Description, design: Design, *, reml: bool = False, n_agq: int = 1) -> MixedModel:
     """Fit the model that R's `describe_parts` describes. `reml` is for a linear one, and `n_agq` for any other."""
     label = f"{scalar(described['label'])} (through lme4)"
     builder = _Builder(described["build"])
@@ -42,9 +42,10 @@ class _Evaluator:
     def __call__(self, parameters: Array, y: Array | None, other_rows: OtherRows | None) -> Evaluation:
         """Evaluate it at theta and any beta, with any new response `y` and any `other_rows` of offsets and weights."""
         if other_rows is None:
-            parts, warnings = self.function.attempt(parameters, y)
+            returned = self.function.attempt(parameters, y)
         else:
-            parts, warnings = self.function.attempt(parameters, y, other_rows._asdict())
+            returned = self.function.attempt(parameters, y, other_rows._asdict())
+        parts = returned.value
         order = parts["order"]  # It counts from 0 already, and is empty if the pivots are in order.
         modes = parts["u"]
         return Evaluation(
@@ -56,13 +57,13 @@ class _Evaluator:
             residuals=parts["residuals"],
             squares=parts.get("squares"),
             rzx=as_matrix(parts["rzx"], len(modes)) if "rzx" in parts else None,
-            warning=warnings[0] if warnings else "",
+            warning=returned.warnings[0] if returned.warnings else None,
         )
 
 
 @dataclass(frozen=True)
 class _Builder:
-    """It builds lme4's deviance functions for one family, by what R's `deviance_builder` returns."""
+    """The builder of lme4's deviance functions for one family. It calls what R's `deviance_builder` returns."""
 
     build: RFunction
 
@@ -110,7 +111,7 @@ def _quadrature(r_family: Description, builder: _Builder, n_agq: int) -> Foreign
     """Make lme4's quadrature for the family that R's `describe_family` describes."""
     name = scalar(r_family["name"])
     link = scalar(r_family["link"])
-    has_sigma = is_true(r_family["has_sigma"])  # That is, the family has a dispersion.
+    has_sigma = is_true(r_family["has_sigma"])  # A family has a sigma if it has a dispersion.
     inverse_link = partial(_apply_to_each, r_family["mean"])
     family = foreign_family(name, link, inverse_link, has_sigma=has_sigma, size=r_family.get("size"))
     is_relative = True

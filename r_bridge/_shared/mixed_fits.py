@@ -21,7 +21,7 @@ from fingerprint_rs.foreign.mixed import (
     refusal,
 )
 
-from .calls import Description, is_true, scalar
+from .calls import Description, as_dict, is_true, scalar
 from .designs import described_design, is_for_r
 from .families import compiled_quadrature
 from .lme4 import through_lme4
@@ -35,13 +35,18 @@ _HELD_THETA = (
 
 def mixed_model(described: Description, *, needs_lme4: bool = False) -> MixedModel:
     """Make the model of a fit. lme4 computes its deviance if either the description or `needs_lme4` asks for that."""
+    is_lme4_asked_for = needs_lme4 or is_true(described["through_lme4"])
+    return mixed_model_by_engine(described, needs_lme4=is_lme4_asked_for)
+
+
+def mixed_model_by_engine(described: Description, *, needs_lme4: bool) -> MixedModel:
+    """Make the model of a fit, whatever engine its description asks for. `needs_lme4` has lme4 compute its deviance."""
     package = scalar(described["package"])
     named_factors = described.get("drawn")  # It has the factor that the user asked to draw, if there is one.
     drawn_factor = scalar(named_factors) if named_factors else None
     design = described_design(described).drawing(drawn_factor)
-    needs_lme4 = needs_lme4 or is_true(described["through_lme4"])
     if needs_lme4 and package != "lme4":
-        raise ValueError(f'engine="lme4" is for lme4\'s own fits, and this one is from {package}.')
+        raise ValueError(f'engine="lme4" is for lme4\'s own fits, and this one is from {package}. Leave out engine=.')
 
     try:
         if needs_lme4:
@@ -105,7 +110,7 @@ def _family_in_words(described: Description) -> str:
     """Name a fit's family and link, and any further parameters for which the user gave a formula."""
     family = described["family"]
     words = f"{scalar(family['name'])} family with the {scalar(family['link'])} link"
-    further_predictors = described.get("others") or {}
+    further_predictors = as_dict(described.get("others"))
     for name, predictor in further_predictors.items():
         # A constant dispersion needs no formula, but even a constant zero-inflation does.
         if name == "zi" or predictor["names"] != [INTERCEPT]:
@@ -148,7 +153,7 @@ def _is_gaussian_glmmtmb(described: Description) -> bool:
     """Tell whether a fit is glmmTMB's linear model, which has a family and a predictor for its dispersion alone."""
     family = described["family"]
     is_linear = scalar(family["name"]) == "gaussian" and scalar(family["link"]) == "identity"
-    further_names = list(described.get("others") or ())
+    further_names = list(as_dict(described.get("others")))
     return is_linear and further_names == ["log_dispersion"]
 
 

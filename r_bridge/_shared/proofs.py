@@ -26,10 +26,10 @@ from fingerprint_rs.foreign.mixed import (
 
 from .calls import Description, is_true, scalar
 
-# The errors that are allowed in a generalised fit's log-likelihood. lme4's is larger than other packages', because it
-# takes the curvature from the step before the last to its modes.
+# The error that is allowed in the log-likelihood of a generalised fit by lme4. It is large, because lme4 takes the
+# curvature from the step before the last to its modes.
 _LME4_ERROR = 0.02
-_OTHERS_ERROR = 2e-3
+_OTHERS_ERROR = 2e-3  # This error is allowed in the log-likelihood of any other package's fit that has a family.
 
 _AT_THEIR_ESTIMATE = 0  # This is the row of the points that has the fit's estimate.
 _LOG_DISPERSION = -1  # This is the column that has the dispersion, in the points of a Gaussian fit by glmmTMB.

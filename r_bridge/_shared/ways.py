@@ -22,7 +22,7 @@ from fingerprint_rs.foreign.designs import Design
 from fingerprint_rs.foreign.mixed import GeneralisedMixedModel, LeastSquaresModel, LinearMixedModel, MixedModel
 from fingerprint_rs.foreign.refits import ForeignFit, ForeignFitter, Noise, Reported, numbered_sample, presumed_cost
 
-from .calls import Description, RFunction, as_matrix, from_zero, is_true, scalar
+from .calls import Description, RFunction, as_dict, as_matrix, from_zero, is_true, scalar
 from .designs import described_design, is_for_r, numbered_for_r, row_numbers, used_rows
 from .families import compiled_quadrature
 from .fitters import described_scores, refit_in_r
@@ -50,9 +50,9 @@ class Chosen(NamedTuple):
 
     model: Model
     engine: str
-    """It is "compiled", "scores" or "update"."""
+    """The name of the engine, which is "compiled", "scores" or "update"."""
     refusals: list[str]
-    """For each way that was tried before, a clause that says why it does not suit."""
+    """The reason why each way that was tried before does not suit the fit, as a clause."""
 
 
 def quickest_model(described: Description) -> Chosen:
@@ -104,7 +104,7 @@ def _noise(noise: Description | None, own_fitter: ForeignFitter) -> Noise | None
 def _first_that_suits(fit: ForeignFit, described: Description) -> Chosen:
     """Make the model by the first way that raises no error, either in R or when it is checked."""
     refusals: list[str] = []
-    quicker_ways = described["ways"] or {}
+    quicker_ways = as_dict(described["ways"])
     for name, describe_way in quicker_ways.items():
         try:
             way = describe_way.attempt().value
@@ -125,7 +125,7 @@ def _by_compiled_model(fit: ForeignFit, described: Description, way: Description
     design = fit.with_clusters(described_design(way))
     with warnings.catch_warnings(action="ignore"):  # The user has had the fit's own warnings.
         ours = _fit_compiled_model(way, design)
-    new_names = way.get("renamed") or {}  # R lists the parameters that the fit calls by other names than ours.
+    new_names = as_dict(way.get("renamed"))  # R lists the parameters that the fit calls by other names than ours.
     renamed = {our_name: scalar(their_name) for our_name, their_name in new_names.items()}
     model = fit.by_compiled_model(ours, design, described["held_names"], renamed)
     if is_true(way.get("case_only")):  # Our model has the fit's estimates, but would not simulate as the fit does.
@@ -160,7 +160,8 @@ def _by_update(fit: ForeignFit, described: Description) -> Model:
     """Make the model that the fit's own call refits, and set its `no_case` to any reason why units cannot be drawn."""
     if fit.ignores_resamples():
         raise ValueError(
-            "Its call gives the same estimates for any resample, so it seems not to read the data that it names."
+            "Its call gives the same estimates for any resample, so it seems not to read the data that it names. "
+            "Fit it again with every variable in a data frame that is given as data=."
         )
     simulating = None
     make_simulator = described["simulator"]

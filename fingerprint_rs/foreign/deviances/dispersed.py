@@ -25,7 +25,7 @@ from ...models.mixed.layout import Layout
 from ...models.mixed.scaled import Scaled
 from ...models.mixed.states import States
 from ...models.mixed.sums import ClusterSums
-from .generalised import ForeignGeneralised, Shares
+from .generalised import DevianceAndSigma, ForeignGeneralised, Shares
 from .interface import Builder
 
 
@@ -41,9 +41,9 @@ class _Aic:
     """The `aic` of one family, in its two parts."""
 
     rows: Callable[[Array, Array], _Rows]
-    """It takes the responses and the prior weights."""
+    """The function from the responses and the prior weights to the rows' sizes and constants."""
     criterion: Callable[[Array, Array], Array]
-    """It takes the residual deviance and the total size."""
+    """The function from the residual deviance and the total size to the rest of the `aic`."""
 
 
 def _gamma_rows(y: Array, weights: Array) -> _Rows:
@@ -91,12 +91,23 @@ class _Sums(NamedTuple):
     """The sums over a cluster or a resample that its deviance and sigma depend on. In a table they are the columns."""
 
     penalty: Array
-    """The squared modes, the logarithms of the pivots, and the rows' constants."""
+    """The sum of the squared modes, the logarithms of the pivots, and the rows' constants."""
     residual_deviance: Array
     size: Array
     penalised_squares: Array
-    """The squared weighted residuals, and the squared modes."""
+    """The sum of the squared weighted residuals and the squared modes."""
     n_rows: Array
+
+    @classmethod
+    def from_table(cls, table: Array) -> "_Sums":
+        """Name the sums in an array whose last axis has the fields in order."""
+        columns = np.moveaxis(table, -1, 0)
+        return cls(*columns)
+
+    @property
+    def sigma(self) -> Array:
+        """The estimate of sigma that lme4 makes from these sums."""
+        return np.sqrt(self.penalised_squares / self.n_rows)
 
 
 class ForeignDispersed(ForeignGeneralised):
@@ -123,17 +134,14 @@ class ForeignDispersed(ForeignGeneralised):
         )
         return np.column_stack(sums)
 
-    def _profile(self, totals: Array) -> Array:
-        """Take an array whose last axis has the fields of `_Sums` to one where it has half the deviance, and sigma."""
-        sums = _Sums(*np.moveaxis(totals, -1, 0))
-        deviance = sums.penalty + self.aic.criterion(sums.residual_deviance, sums.size)
-        sigma = np.sqrt(sums.penalised_squares / sums.n_rows)
-        return np.stack([deviance / 2, sigma], axis=-1)
+    def _deviance_from(self, sums: _Sums) -> Array:
+        """Give the deviance that follows from the sums of one resample, or of many."""
+        return sums.penalty + self.aic.criterion(sums.residual_deviance, sums.size)
 
-    def deviance_and_sigma(self, shares: Shares, weights: Array, y: Array) -> tuple[float, float]:
+    def deviance_and_sigma(self, shares: Shares, weights: Array, y: Array) -> DevianceAndSigma:
         """Give the deviance and sigma of the resample that has these `weights` over the clusters."""
-        half_deviance, sigma = self._profile(weights @ self._table_of_sums(shares, y))
-        return 2 * half_deviance, sigma
+        sums = _Sums.from_table(weights @ self._table_of_sums(shares, y))
+        return DevianceAndSigma(float(self._deviance_from(sums)), float(sums.sigma))
 
     def fingerprinter(self, optimum: States, order: int | None) -> None:
         """Offer no derivatives from which to predict optima, since sigma maximises no sum over the clusters."""
@@ -146,7 +154,8 @@ class ForeignDispersed(ForeignGeneralised):
             return self._table_of_sums(self.shares(point, y), y)
 
         def profile(weights: Array, totals: Array) -> Array:
-            """Profile some weighted sums. The weights are not needed, since the sums count the rows too."""
-            return self._profile(totals)
+            """Give half the deviance, and sigma, on a last axis. The sums count the rows, so no weights are needed."""
+            sums = _Sums.from_table(totals)
+            return np.stack([self._deviance_from(sums) / 2, sums.sigma], axis=-1)
 
         return ClusterSums(table_at, len(_Sums._fields), profile)

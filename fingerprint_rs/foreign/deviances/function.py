@@ -26,7 +26,7 @@ from ...models.mixed.states import Profiled
 from ..basics import ForeignError
 from .interface import Evaluation, Evaluator, Matrices, OtherRows, TermMatrix
 
-_NANOSECONDS_A_CALL = 3e5  # What a call is taken to cost, beyond the work on its rows.
+_NANOSECONDS_A_CALL = 3e5  # A call of the foreign function is taken to cost this much, beyond the work on its rows.
 
 
 @dataclass
@@ -35,7 +35,7 @@ class _Built:
 
     evaluate: Evaluator
     response: Array
-    """The response that it was last given."""
+    """The response that the function was last given. Each call sets it."""
 
 
 class ForeignFunction:
@@ -44,18 +44,22 @@ class ForeignFunction:
     Attributes
     ----------
     kept
-        Which fixed effects the data determines. The foreign package is given only those.
+        The mask of the fixed effects that the data determines. The foreign package is given only those.
+    terms
+        The data of each term, in the foreign order.
     places
-        For each random effect in the foreign order, its place in ours.
+        The place in our order of each random effect, listed in the foreign order.
     effect_clusters
-        For each random effect in the foreign order, its cluster.
+        The cluster of each random effect, listed in the foreign order.
     """
 
     def __init__(self, build: Callable[[Matrices], Evaluator], data: Scaled, layout: Layout) -> None:
         self.build = build
         self.data = data
         self.kept = _independent_columns(data.x)
-        self.terms, self.places = _split_into_terms(data, layout)
+        foreign_order = _split_into_terms(data, layout)
+        self.terms = foreign_order.terms
+        self.places = foreign_order.places
         self.effect_clusters = data.effect_clusters()[self.places]
 
     @cached_property
@@ -111,14 +115,23 @@ class ForeignFunction:
 def _independent_columns(x: Array) -> Mask:
     """Tell which columns of a matrix do not follow from the earlier ones."""
     # `absent_columns` takes a batch of [X y]'[X y], and a typical sum of squares for each. Here y is 0.
-    products = np.pad(x.T @ x, (0, 1))
-    _, n_columns = x.shape
-    typical_squares = np.sum(x**2) / max(n_columns, 1)
+    _, p = x.shape
+    products = np.zeros((p + 1, p + 1))
+    products[:p, :p] = x.T @ x
+    typical_squares = np.sum(x**2) / max(p, 1)
     (is_absent,) = absent_columns(products[np.newaxis], np.full(1, typical_squares))
     return np.asarray(~is_absent)
 
 
-def _split_into_terms(data: Scaled, layout: Layout) -> tuple[list[TermMatrix], Indices]:
+class _ForeignOrder(NamedTuple):
+    """The random effects as the foreign package lists them."""
+
+    terms: list[TermMatrix]
+    places: Indices
+    """The place of each random effect in our order."""
+
+
+def _split_into_terms(data: Scaled, layout: Layout) -> _ForeignOrder:
     """Return the data of each term, and the place in our order of each random effect in the foreign order.
 
     We list the random effects by factor, then by level, and then by the effects of all that factor's terms.
@@ -138,17 +151,25 @@ def _split_into_terms(data: Scaled, layout: Layout) -> tuple[list[TermMatrix], I
             places.append(our_places[:, first:end].ravel())
             first = end
         n_earlier += our_places.size
-    return terms, np.concatenate(places)
+    return _ForeignOrder(terms, np.concatenate(places))
 
 
-def for_each_resample(data: Scaled, weights: Array, responses: Array | None) -> tuple[Array, list[Array]]:
+class EachResample(NamedTuple):
+    """A batch in which every resample has its own weights and its own response."""
+
+    weights: Array
+    """The weights, as resamples x clusters."""
+    responses: list[Array]
+
+
+def for_each_resample(data: Scaled, weights: Array, responses: Array | None) -> EachResample:
     """Spell out a batch as a row of weights and a response for every resample.
 
     Without `responses`, every resample has the original one. With them, `weights` is one row that they all share.
     """
     if responses is None:
-        return weights, [data.y] * len(weights)
-    return np.repeat(weights, len(responses), axis=0), list(responses)
+        return EachResample(weights, [data.y for _ in weights])
+    return EachResample(np.repeat(weights, len(responses), axis=0), list(responses))
 
 
 class Evaluated(NamedTuple):
@@ -156,8 +177,8 @@ class Evaluated(NamedTuple):
 
     values: Values
     """The deviance and what goes with it, as a batch of one."""
-    warning: str
-    """The text of any warning that the evaluation gave, or else empty."""
+    warning: str | None
+    """The text of the evaluation's warning, or None if it gave none."""
 
 
 def one_at_a_time(evaluate_one: Callable[[int, Array], Evaluated], faults: Status, n_fixed: int) -> BatchDeviance:
@@ -181,7 +202,7 @@ def one_at_a_time(evaluate_one: Callable[[int, Array], Evaluated], faults: Statu
             except ForeignError as error:
                 faults[resample] = Failed.by(error)
                 continue
-            warnings[resample] = Warned(warning) if warning else OK
+            warnings[resample] = OK if warning is None else Warned(warning)
             batch_of_one = np.array([place])
             deviances[batch_of_one] = values.deviance
             profiled.put(batch_of_one, values.profiled)

@@ -39,17 +39,17 @@ from .interface import Builder, Evaluation, OtherRows
 
 # With these links lme4 finds the modes by Newton's method, so its deviance is smooth enough for one-sided differences.
 _CANONICAL_LINKS = {("binomial", "logit"), ("poisson", "log")}
-# The step is in standard errors, and is long enough to outweigh lme4's rounding. A search stops when the squared length
-# of its next move, in standard errors, is below the tolerance.
+# A search with a canonical link has this precision. The step is in standard errors, and is long enough to outweigh
+# lme4's rounding. A search stops when the squared length of its next move, in standard errors, is below the tolerance.
 _ONE_SIDED = Precision(step=4e-3, central=False, tolerance=2e-5)
+# With any other link the deviance is rougher, so a search takes central differences.
 _CENTRAL = replace(NOISY, tolerance=1e-5)
 # At a stand-in for infinity, the absolute values of the standardised beta sum to far more than this.
 _ORDINARY_BETA = 100.0
 # The weight of a row that is left out. With none at all, lme4 could not factor the fixed effects' information.
 _NEXT_TO_NO_WEIGHT = 1e-10
-# A row is taken to cost this much for each so many quadrature points, and never less.
-_NANOSECONDS_A_ROW = 1000
-_POINTS_AT_THAT_COST = 4
+_NANOSECONDS_A_ROW = 1000  # Each row is taken to add at least this much to the cost of a call.
+_MOST_POINTS_AT_LEAST_COST = 4  # Beyond this many quadrature points, a row's cost grows in proportion to their number.
 
 
 class Shares(NamedTuple):
@@ -57,6 +57,15 @@ class Shares(NamedTuple):
 
     evaluation: Evaluation
     of_clusters: Array
+    """Each cluster's share of the deviance."""
+
+
+class DevianceAndSigma(NamedTuple):
+    """One resample's deviance at one point, and the sigma that goes with it."""
+
+    deviance: float
+    sigma: float
+    """The square root of the dispersion. A family without a free dispersion has it fixed at 1."""
 
 
 class ForeignGeneralised(Deviance):
@@ -82,7 +91,7 @@ class ForeignGeneralised(Deviance):
     @property
     def cost(self) -> Cost:
         """The cost of one evaluation, which grows with the number of quadrature points."""
-        multiple = max(self.quadrature.n_agq / _POINTS_AT_THAT_COST, 1)
+        multiple = max(self.quadrature.n_agq / _MOST_POINTS_AT_LEAST_COST, 1)
         return self.function.cost(_NANOSECONDS_A_ROW * multiple)
 
     def on(self, data: Scaled) -> Deviance:
@@ -95,21 +104,25 @@ class ForeignGeneralised(Deviance):
         If `cluster_weights` are given, the share of a cluster whose weight is 0 may be wrong.
         """
         function = self.function
-        # Beta comes first in a point, so these places also index beta itself. There are none if `n_agq` is 0.
-        beta_places = self.layout.in_point[FIXED]
-        is_kept = function.kept[beta_places]  # The foreign package has only the effects that the data determines.
-        beta = np.where(is_kept, point[beta_places], 0.0)
         theta = point[self.layout.in_point[COVARIANCE]]
+        if self.quadrature.n_agq == 0:  # The foreign function finds beta together with the modes.
+            evaluation = function(theta, y)
+        else:
+            beta = point[self.layout.in_point[FIXED]]
+            evaluation = self._evaluate_with_beta(theta, beta, y, cluster_weights)
+        penalised = function.sum_rows(evaluation.residuals) + function.squared_modes(evaluation)
+        return Shares(evaluation, penalised + function.log_determinants(evaluation))
 
+    def _evaluate_with_beta(self, theta: Array, beta: Array, y: Array, cluster_weights: Array | None) -> Evaluation:
+        """Call the foreign function at theta and beta. Any effect that the data does not determine is taken as 0."""
+        is_kept = self.function.kept
+        beta = np.where(is_kept, beta, 0.0)
         other_rows = self._rows_at_a_limit(beta, y, cluster_weights)
         foreign_beta = beta[is_kept]
         if other_rows is not None:
             foreign_beta = np.zeros_like(foreign_beta)  # The offset of those rows has its effect.
-        evaluation = function(np.concatenate([theta, foreign_beta]), y, other_rows)
-        evaluation.beta[beta_places] = beta
-
-        penalised = function.sum_rows(evaluation.residuals) + function.squared_modes(evaluation)
-        return Shares(evaluation, penalised + function.log_determinants(evaluation))
+        evaluation = self.function(np.concatenate([theta, foreign_beta]), y, other_rows)
+        return evaluation._replace(beta=beta)
 
     def _rows_at_a_limit(self, beta: Array, y: Array, cluster_weights: Array | None) -> OtherRows | None:
         """Give offsets and weights that take the place of a `beta` that stands in for infinity, or None for any other.
@@ -137,7 +150,7 @@ class ForeignGeneralised(Deviance):
             start=np.zeros(len(y)),
         )
 
-    def deviance_and_sigma(self, shares: Shares, weights: Array, y: Array) -> tuple[float, float]:
+    def deviance_and_sigma(self, shares: Shares, weights: Array, y: Array) -> DevianceAndSigma:
         """Give one resample's deviance and sigma, from the `shares` of its response. Without a dispersion, sigma is 1.
 
         The clusters' `weights` are used only if the deviance is `additive`. Otherwise each resample has its own data.
@@ -146,10 +159,10 @@ class ForeignGeneralised(Deviance):
         if self.quadrature.has_sigma:
             assert evaluation.squares is not None
             penalised_squares = evaluation.squares.sum() + evaluation.modes @ evaluation.modes
-            return evaluation.deviance, np.sqrt(penalised_squares / len(y))
+            return DevianceAndSigma(evaluation.deviance, sigma=np.sqrt(penalised_squares / len(y)))
         if self.quadrature.n_agq > 1:
-            return evaluation.deviance, 1.0
-        return float(weights @ shares.of_clusters), 1.0
+            return DevianceAndSigma(evaluation.deviance, sigma=1.0)
+        return DevianceAndSigma(float(weights @ shares.of_clusters), sigma=1.0)
 
     def regular(self, weights: Array) -> Mask:
         """Tell which resamples are not separated, and determine every coefficient."""
@@ -160,16 +173,17 @@ class ForeignGeneralised(Deviance):
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         """Make the deviance of a batch of weights over the clusters, or of new responses."""
-        weights, each_response = for_each_resample(self.data, weights, responses)
+        resamples = for_each_resample(self.data, weights, responses)
+        weights = resamples.weights
         basis = self.layout.fixed.basis  # It takes beta to the coefficients of the user's own columns.
-        table_of_responses = np.array(each_response)
+        table_of_responses = np.array(resamples.responses)
         screened = self.screen(weights, table_of_responses)
         is_determined = np.isfinite(screened.stops)
         flagged = FlaggedBatch(self, self.screen, screened.faults.copy(), weights, table_of_responses)
 
         def evaluate_one(resample: int, point: Array) -> Evaluated:
             """Evaluate one resample at one point."""
-            y = each_response[resample]
+            y = resamples.responses[resample]
             shares = self.shares(point, y, weights[resample])
             deviance, sigma = self.deviance_and_sigma(shares, weights[resample], y)
             coefficients = np.where(is_determined[resample], basis @ shares.evaluation.beta, np.nan)

@@ -48,17 +48,17 @@ class Evaluation(NamedTuple):
     beta: Array
     modes: Array
     pivots: Array
-    """The *pivots* are the squares of the diagonal of L."""
+    """The squares of the diagonal of L, which are called the *pivots*."""
     pivot_effects: Indices | None
     """The random effect to which each pivot belongs. It is None if they are in order."""
     residuals: Array
-    """For each row: in a linear model its weighted residual, and otherwise its share of the residual deviance."""
+    """Each row's weighted residual in a linear model, and otherwise each row's share of the residual deviance."""
     squares: Array | None
-    """Given for a family with a dispersion: each row's squared weighted residual."""
+    """Each row's squared weighted residual. Only a family with a dispersion needs them."""
     rzx: Array | None
-    """Given for a linear model: the block of the joint Cholesky factor that is pivots x fixed effects."""
-    warning: str
-    """The first warning of the call. It is empty if there was none."""
+    """The block of the joint Cholesky factor that is pivots x fixed effects. Only a linear model needs it."""
+    warning: str | None
+    """The first warning of the call, or None if it gave none."""
 
 
 class Evaluator(Protocol):
@@ -72,7 +72,7 @@ class Evaluator(Protocol):
 
 
 class Builder(Protocol):
-    """It builds the foreign deviance functions of one family. Other processes can use it only if it can be pickled."""
+    """The builder of one family's foreign deviance functions. Other processes can use it only if it can be pickled."""
 
     def linear(self, matrices: Matrices, *, reml: bool) -> Evaluator:
         """Build a linear model's profiled deviance, or its REML criterion."""

@@ -39,19 +39,20 @@ from ...optimise.differences import QUICK
 from .function import Evaluated, ForeignFunction, for_each_resample, one_at_a_time
 from .interface import Builder
 
-_NANOSECONDS_A_ROW = 100  # What each row is taken to add to the cost of a call.
-# These are the columns of a table that has a row for each cluster or resample.
-_LOG_DET = 0
-_ENTRIES_OF_C = slice(1, None)
+_NANOSECONDS_A_ROW = 100  # Each row is taken to add this much to the cost of a call of the foreign function.
+_LOG_DET = 0  # This column of a table of clusters' terms, or of their sums, has log det V.
+_ENTRIES_OF_C = slice(1, None)  # These columns of such a table have the entries of C.
 
 
 class _ByCluster(NamedTuple):
     """What one call of the foreign function tells of each cluster."""
 
     log_dets: Array
+    """Each cluster's log det V."""
     c: Array
-    """Clusters x (p + 1) x (p + 1)."""
-    warning: str
+    """Each cluster's matrix C, as clusters x (p + 1) x (p + 1)."""
+    warning: str | None
+    """The text of the call's warning, or None if it gave none."""
 
 
 class ForeignLinear(LinearDeviance):
@@ -112,7 +113,8 @@ class ForeignLinear(LinearDeviance):
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         """Make the deviance of a batch of weights over the clusters, or of new responses."""
-        weights, each_response = for_each_resample(self.data, weights, responses)
+        resamples = for_each_resample(self.data, weights, responses)
+        weights = resamples.weights
         basis = self.layout.fixed.basis  # It takes beta to the coefficients of the user's own columns.
         kept_basis = dense(np.where(self.function.kept, basis, 0.0))
         n_obs = weights @ self.sizes
@@ -126,7 +128,7 @@ class ForeignLinear(LinearDeviance):
 
         def evaluate_one(resample: int, theta: Array) -> Evaluated:
             """Profile one resample at one theta."""
-            by_cluster = self._by_cluster(theta, each_response[resample])
+            by_cluster = self._by_cluster(theta, resamples.responses[resample])
             log_det = float(weights[resample] @ by_cluster.log_dets)
             c = dense(np.tensordot(weights[resample], by_cluster.c, axes=1))
             values = profiled_values(log_det, c, is_absent[resample], n_obs[resample], kept_basis, self.reml)
@@ -160,9 +162,9 @@ class ForeignLinear(LinearDeviance):
         has a deviance of NaN.
         """
         n_resamples, n_points, _ = sums.shape
-        _, n_obs, is_absent = self.totals(weights, None)
-        lacks_an_effect = is_absent.any(axis=1)
-        n_obs = np.where(lacks_an_effect, np.nan, n_obs)  # The NaN carries through to the deviance.
+        totals = self.totals(weights, responses=None)
+        lacks_an_effect = totals.absent.any(axis=1)
+        n_obs = np.where(lacks_an_effect, np.nan, totals.n_obs)  # The NaN carries through to the deviance.
         p = self.layout.fixed.size
         log_dets = sums[:, :, _LOG_DET].ravel()
         c = sums[:, :, _ENTRIES_OF_C].reshape(-1, p + 1, p + 1)

@@ -68,6 +68,7 @@ class ForeignQuadrature(Quadrature):
         family = self.functions.built_in()
         if family is None:
             raise ValueError(
-                f"With the {self.family.name} family and {self.family.link} link, both models need random effects."
+                f"With the {self.family.name} family and {self.family.link} link, both models need random effects. "
+                "Keep a random term in the smaller model."
             )
         return Quadrature(family, n_agq=1).deviance(data, layout, replace(further, family=family))
