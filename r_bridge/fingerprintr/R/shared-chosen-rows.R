@@ -11,7 +11,7 @@
 n_trial_halves <- 8
 
 # Returns the `origin` of a fit, which has its `call`, its `formula`, and the `home` in which the call's names are
-# looked up (see making_of). It is changed as follows if its data chooses rows by the others.
+# looked up (see origin_of). It is changed as follows if its data chooses rows by the others.
 #   - If the call can be read with a `subset`, then its `call` and `home` are changed to that, and the new field
 #     `choice` has the expression that the user wrote.
 #   - Otherwise the new field `fixed_choice` has the text of the data, whose rows a resample could not choose again.

@@ -140,6 +140,6 @@ note_recipe <- function(holder, name, node, role, shown = node, argument = NULL)
   if (nchar(text) > longest_recipe_text) {
     text <- paste0(substr(text, 1, longest_recipe_text - nchar("...")), "...")
   }
-  named_node <- with_named_frames(node, holder$scope, also = holder$data_node)
+  named_node <- with_named_frames(node, holder$scope, data_node = holder$data_node)
   holder$recipes[[name]] <- list(node = named_node, role = role, shown = shown, text = text)
 }

@@ -14,9 +14,10 @@ intercept_column <- 1
 # polr takes the thresholds below the first level and above the last to be this far from eta, not infinitely far.
 polr_outer_threshold <- 100
 
-# In a clmm's proof, a threshold moves by half of this, or of the least gap between two thresholds if that is smaller.
+# A clmm's proof moves a threshold by half of the least gap between two thresholds, so that they keep their order. A gap
+# counts as at most this, so that the points stay near the estimate.
 clmm_threshold_gap <- 0.1
-# Any other parameter moves the linear predictor by about this much.
+# A clmm's proof moves a coefficient or an entry of theta so that the linear predictor changes by about this much.
 clmm_predictor_step <- 0.05
 # The criterion that a clmm's call gives is its own if it is within this of its deviance at the estimate.
 clmm_deviance_tolerance <- 1e-3
@@ -35,7 +36,7 @@ cumulative_parts <- function(fit, frame, x, y, link) {
 # Returns the parts of a polr fit.
 compiled_polr <- function(fit) {
   frame <- stats::model.frame(fit)
-  link <- sub("logistic", "logit", fit$method)
+  link <- if (fit$method == "logistic") "logit" else fit$method
   cumulative_parts(fit, frame, used_columns(fit), stats::model.response(frame), link)
 }
 
@@ -55,11 +56,12 @@ polr_equations <- function(fit) {
   )
   n_thresholds <- length(fit$zeta)
   x <- parts$x[, -intercept_column, drop = FALSE]
-  # This is the matrix that turns the parameters into one threshold for each row, less eta without its offset.
+  # Returns the matrix that turns the parameters into one threshold for each row, less eta without its offset.
   design_for <- function(threshold_numbers) {
     has_threshold <- outer(threshold_numbers, seq_len(n_thresholds), "==")
     cbind(-x, ifelse(has_threshold, 1, 0))
   }
+  # The levels are counted from 0 and the thresholds from 1, so level j lies between the thresholds j and j + 1.
   designs <- list(upper = design_for(parts$y + 1), lower = design_for(parts$y))
   # The top level has no threshold above it, and the bottom level none below.
   offsets <- list(
@@ -67,7 +69,9 @@ polr_equations <- function(fit) {
     lower = ifelse(parts$y == 0, -Inf, 0) - parts$offset
   )
   loglik <- function(upper, lower) {
-    log(inverse_link(pmin(upper, polr_outer_threshold)) - inverse_link(pmax(lower, -polr_outer_threshold)))
+    chance_below_upper <- inverse_link(pmin(upper, polr_outer_threshold))
+    chance_below_lower <- inverse_link(pmax(lower, -polr_outer_threshold))
+    log(chance_below_upper - chance_below_lower)
   }
   list(scores = predictor_scores(designs, offsets, parts$weights, loglik))
 }
@@ -80,12 +84,14 @@ describe_ordered <- function(fit) {
   has_scale_effects <- length(fit$zeta) > 0
   if (is.null(fit$model) || !has_plain_thresholds || has_scale_effects) {
     refuse_fit(
-      "A fit from ordinal is compiled only with flexible thresholds, no nominal or scale effects, and model = TRUE."
+      "A fit from ordinal is compiled only with flexible thresholds, no nominal or scale effects, and model = TRUE. ",
+      "If your model allows, fit it that way."
     )
   }
   has_weight <- prior_weights(fit$model) > 0
   estimated_names <- names(stats::na.omit(fit$beta))
-  x <- stats::model.matrix(fit$terms, fit$model, fit$contrasts)[has_weight, estimated_names, drop = FALSE]
+  whole_x <- stats::model.matrix(fit$terms, fit$model, fit$contrasts)
+  x <- whole_x[has_weight, estimated_names, drop = FALSE]
   frame <- frame_with_weight(fit)
   y <- factor(frame[[response_column_of_frame]])
   parts <- cumulative_parts(fit, frame, x, y, fit$link)
@@ -109,7 +115,9 @@ describe_clmm <- function(fit) {
   require_package("ordinal")
   parts <- describe_ordered(fit)
   parts$terms <- clmm_terms(fit)
-  c(parts, list(package = "ordinal", reml = FALSE, n_agq = max(fit$nAGQ, 1), proof = clmm_proof(fit, parts)))
+  is_adaptive <- fit$nAGQ > 1
+  n_agq <- if (is_adaptive) as.double(fit$nAGQ) else 1
+  c(parts, list(package = "ordinal", reml = FALSE, n_agq = n_agq, proof = clmm_proof(fit, parts)))
 }
 
 # Returns a list of a clmm fit's random terms, each as described_term() makes it.
@@ -157,11 +165,12 @@ clmm_proof <- function(fit, parts) {
   points <- cbind(estimate, estimate + diag(clmm_steps(fit, parts)))
   term_of_theta <- rep(seq_along(thetas), lengths(thetas))
   deviances <- deviances_at(clmm_deviance_function(fit, term_of_theta), points)
-  # Its call gives its criterion, unless the data has changed or gone. Then only the value at the estimate is known.
+  # The fit's call gives its criterion, unless the data has changed or gone. Then only the estimate's value is known.
   fitted_deviance <- -2 * fit$logLik
-  gap <- abs(deviances[estimate_point] - fitted_deviance)
-  if (is.na(gap) || gap >= clmm_deviance_tolerance) {
-    deviances <- c(fitted_deviance, rep(NaN, length(estimate)))
+  discrepancy <- abs(deviances[estimate_point] - fitted_deviance)
+  if (is.na(discrepancy) || discrepancy >= clmm_deviance_tolerance) {
+    deviances <- rep(NaN, ncol(points))
+    deviances[estimate_point] <- fitted_deviance
   }
 
   cause <- ""
@@ -183,14 +192,15 @@ clmm_proof <- function(fit, parts) {
 clmm_steps <- function(fit, parts) {
   gap <- min(diff(fit$alpha), clmm_threshold_gap)
   threshold_steps <- rep(gap / 2, length(fit$alpha))
-  column_sizes <- apply(abs(parts$x), 2, max)[-intercept_column]
+  column_sizes <- apply(abs(parts$x), 2, max)
+  predictor_sizes <- column_sizes[-intercept_column]
   # An entry of theta belongs to the effect of its row in the Cholesky factor.
   sizes_in_term <- function(term) {
     sizes <- sqrt(colMeans(term$z^2))
     sizes[triangle_rows(ncol(term$z))]
   }
   effect_sizes <- unlist(lapply(parts$terms, sizes_in_term))
-  c(threshold_steps, clmm_predictor_step / c(column_sizes, effect_sizes))
+  c(threshold_steps, clmm_predictor_step / c(predictor_sizes, effect_sizes))
 }
 
 # Returns a function from clmm's parameters to a fit's deviance. That always gives NaN if the fit's call no longer runs.
@@ -203,19 +213,19 @@ clmm_deviance_function <- function(fit, term_of_theta) {
   called_function(call) <- quote(ordinal::clmm)
   call$doFit <- FALSE
   home <- environment(stats::formula(fit))
-  state <- attempt(eval(call, home))
-  if (is.null(state)) {
+  clmm_env <- attempt(eval(call, home))
+  if (is.null(clmm_env)) {
     return(function(point) NaN)
   }
-  has_single_intercept <- !is.null(state$grFac) # Only such a model keeps its one grouping factor here.
+  has_single_intercept <- !is.null(clmm_env$grFac) # Only such a model keeps its one grouping factor here.
   fixed_positions <- seq_along(fit$coefficients)
   function(point) {
     fixed <- point[fixed_positions]
     theta <- point[-fixed_positions]
     if (has_single_intercept) {
       # For one random intercept, clmm has other functions, which take the logarithm of its standard deviation.
-      criterion <- ordinal_internal(single_intercept_criterion(fit$nAGQ))
-      return(2 * criterion(state, c(fixed, log(theta))))
+      negative_criterion <- ordinal_internal(single_intercept_criterion(fit$nAGQ))
+      return(2 * negative_criterion(clmm_env, c(fixed, log(theta))))
     }
     roots <- fit$ST
     for (i in seq_along(roots)) {
@@ -223,8 +233,8 @@ clmm_deviance_function <- function(fit, term_of_theta) {
       roots[[i]][in_triangle] <- theta[term_of_theta == i]
     }
     roots_as_parameters <- ordinal_internal("ST2par")
-    criterion <- ordinal_internal("getNLA")
-    2 * criterion(state, c(fixed, roots_as_parameters(roots)))
+    negative_criterion <- ordinal_internal("getNLA")
+    2 * negative_criterion(clmm_env, c(fixed, roots_as_parameters(roots)))
   }
 }
 

@@ -11,14 +11,14 @@ classes_without_home <- c("gam", "nlmerMod", "nlme", "gnls")
 formula_arguments <- c("formula", "fixed", "model", "form")
 
 # Returns the *origin* of a fit. `caller` is taken for its home if the formula does not tell. The origin is a list of:
-#   call     the call that made the fit, with its arguments named in full where the fitter allows
-#   fitter   the function that the call runs
-#   main     the position in the call of the model's formula, or an empty vector if it has none
-#   formula  that formula, or NULL
-#   home     where to look for what the call names
-#   at_home  whether `home` is known to be where the call was made. That is so only if the formula was written in it
+#   call              the call that made the fit, with its arguments named in full where the fitter allows
+#   fitter            the function that the call runs
+#   formula           the model's formula, or NULL if the call has none
+#   formula_position  the position of that formula in the call, or NULL
+#   home              the environment in which to look for what the call names
+#   is_home_certain   whether `home` is known to be where the call was made, as it is if the call spells out the formula
 # with_choice_as_subset() may add `choice` or `fixed_choice`.
-making_of <- function(fit, adapter, caller) {
+origin_of <- function(fit, adapter, caller) {
   call <- recorded_call(fit, adapter)
   formula <- formula_of(fit, adapter)
   has_formula <- inherits(formula, "formula")
@@ -33,20 +33,20 @@ making_of <- function(fit, adapter, caller) {
     call <- matched_call
   }
 
-  main <- if (has_formula) formula_position(call) else integer()
-  is_written <- length(main) > 0 && is_written_formula(call[[main]])
+  position <- if (has_formula) formula_position(call) else NULL
+  is_written <- !is.null(position) && is_written_formula(call[[position]])
   if (is_written) {
-    formula <- call[[main]]
-  } else if (length(main) == 0) {
+    formula <- call[[position]]
+  } else if (is.null(position)) {
     formula <- NULL
   }
   origin <- list(
     call = call,
     fitter = fitter,
     formula = formula,
-    main = main,
+    formula_position = position,
     home = home,
-    at_home = keeps_environment && is_written
+    is_home_certain = keeps_environment && is_written
   )
   with_choice_as_subset(origin)
 }
@@ -65,7 +65,8 @@ recorded_call <- function(fit, adapter) {
   as.call(list(update_to))
 }
 
-# Tells whether a call is one that recorded_call() has made up, for a fit that records none.
+# Tells whether a call has a function itself in place of a function's name. recorded_call() makes up such a call for a
+# fit that records none, and do.call() makes one if it is given a function.
 is_made_up_call <- function(call) {
   is.function(called_function(call))
 }
@@ -85,17 +86,22 @@ is_written_formula <- function(node) {
 }
 
 # Returns the position in a call of the model's formula: the first argument that has one of the usual names, or else the
-# first that is a formula. It returns an empty vector if there is neither.
+# first that is a formula. It returns NULL if there is neither.
 formula_position <- function(call) {
-  by_name <- which(names(call) %in% formula_arguments)
-  heads <- vapply(as.list(call), head_of, character(1))
-  by_form <- which(heads == "~")
-  utils::head(c(by_name, by_form), 1)
+  has_usual_name <- names(call) %in% formula_arguments
+  if (any(has_usual_name)) {
+    return(min(which(has_usual_name)))
+  }
+  is_formula <- vapply(as.list(call), head_of, character(1)) == "~"
+  if (any(is_formula)) {
+    return(min(which(is_formula)))
+  }
+  NULL
 }
 
 # Returns the fitter that `node`, the first entry of a fit's call, stands for; or refuses the fit.
 #
-# It may not be visible from `home`. Its package need not be attached, and may record a method that it does not export;
+# A fitter may be hidden from `home`. Its package need not be attached, and may record a method that it does not export;
 # so the loaded namespaces are searched for the name. Under lapply() the name is just FUN; so they are then searched for
 # a function that is named after the fit's class.
 find_fitter <- function(node, home, fit) {
@@ -128,15 +134,15 @@ function_in_namespaces <- function(name) {
 }
 
 # Returns `node` with a plain name in place of each data frame that it takes from a package or a list, as in MASS::cats
-# or sets$first. The expression `also` is treated likewise wherever it occurs. Each new name is the expression's own
-# text, and is assigned its data frame in `env`.
+# or sets$first. The expression `data_node`, if there is one, is treated likewise wherever it occurs. Each new name is
+# the expression's own text, and is assigned its data frame in `env`.
 #
 # Only a data frame that has a name can be replaced by a resample of it when the node is evaluated.
-with_named_frames <- function(node, env, also = NULL) {
+with_named_frames <- function(node, env, data_node = NULL) {
   if (!is.call(node)) {
     return(node)
   }
-  if (identical(node, also) || calls_only(node, c("$", "[["))) {
+  if (identical(node, data_node) || calls_only(node, c("$", "[["))) {
     value <- attempt(eval(node, env))
     if (is.data.frame(value)) {
       name <- deparse1(node)
@@ -144,7 +150,7 @@ with_named_frames <- function(node, env, also = NULL) {
       return(as.name(name))
     }
   }
-  rewrite_arguments(node, function(argument) with_named_frames(argument, env, also))
+  rewrite_arguments(node, function(argument) with_named_frames(argument, env, data_node))
 }
 
 # Returns the data of a fit's `call`, as a data frame or a list; or NULL if the call names none. It refuses a fit whose
@@ -180,7 +186,7 @@ named_data <- function(node, origin, adapter) {
   if (is.function(data)) {
     data <- NULL # With the user's object gone, a name such as `data` or `df` finds a function.
   }
-  if (origin$at_home || could_be_data_of(data, origin$formula)) {
+  if (origin$is_home_certain || could_be_data_of(data, origin$formula)) {
     return(data)
   }
   fits_copy <- attempt(adapter$own_data())

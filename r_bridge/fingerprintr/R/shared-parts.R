@@ -6,6 +6,8 @@
 
 # A model frame has its response in this column.
 response_column_of_frame <- 1
+# A mean of the saturated model counts as at least this, so that its logarithm is finite.
+least_saturated_mean <- 1e-300
 
 # Returns the parts of a model. The arguments are:
 #   formula   the model's formula
@@ -71,7 +73,8 @@ described_terms <- function(random, n_rows) {
     rows_within_term <- zt@i[entries] - term_start
     effects <- rows_within_term %% q + 1L
     z <- matrix(0, n_rows, q)
-    z[cbind(data_rows[entries], effects)] <- zt@x[entries]
+    cells <- cbind(row = data_rows[entries], column = effects)
+    z[cells] <- zt@x[entries]
     terms[[i]] <- described_term(names(factors)[i], factors[[i]], z, effect_names)
     term_start <- term_end
   }
@@ -119,7 +122,7 @@ used_columns <- function(fit) {
 #   has_sigma           whether the family has a dispersion
 #   scales_covariances  the function scales_covariances()
 #   saturated           saturated_loglik() for this family, as a function of its other arguments
-#   baseline            likewise, fit_without_random_effects()
+#   baseline            fit_without_random_effects() for this family, as a function of its other arguments
 describe_family <- function(family) {
   list(
     name = family$family,
@@ -152,9 +155,9 @@ size_of <- function(family) {
 # Returns the log-likelihood of the saturated model, in which each row's mean is its response `y`. It is for a family
 # with no dispersion, whose aic() is just -2 times the log-likelihood.
 saturated_loglik <- function(family, y, weights, trials) {
-  least_mean <- 1e-300 # This keeps the logarithm of a mean finite.
+  means <- pmax(y, least_saturated_mean)
   saturated_deviance <- 0
-  -family$aic(y, trials, pmax(y, least_mean), weights, saturated_deviance) / 2
+  -family$aic(y, trials, means, weights, saturated_deviance) / 2
 }
 
 # Fits a generalised linear model to the flattened matrix `x`. From it, Python sets the origin and the scale in which it
@@ -179,10 +182,13 @@ model_label <- function(fit) {
   if (!inherits(fit, "glmmTMB") || is.null(fit$modelInfo$allForm)) {
     return(label)
   }
-  formulas <- fit$modelInfo$allForm
-  dispersion_label <- paste("dispersion", deparse1(formulas$dispformula))
-  zero_inflation_label <- paste("zi", deparse1(formulas$ziformula))
-  default_labels <- c("dispersion ~1", "dispersion ~0", "zi ~0")
-  further_labels <- setdiff(c(dispersion_label, zero_inflation_label), default_labels)
-  paste(c(label, further_labels), collapse = ", ")
+  dispersion_text <- deparse1(fit$modelInfo$allForm$dispformula)
+  if (!dispersion_text %in% c("~1", "~0")) {
+    label <- paste0(label, ", dispersion ", dispersion_text)
+  }
+  zero_inflation_text <- deparse1(fit$modelInfo$allForm$ziformula)
+  if (zero_inflation_text != "~0") {
+    label <- paste0(label, ", zi ", zero_inflation_text)
+  }
+  label
 }

@@ -31,7 +31,7 @@ proof_mode_tolerance <- 1e-12
 
 # The fits of these classes minimise lme4's own deviance. Other packages' classes inherit that function, whatever they
 # optimised.
-plain_lme4_classes <- c("lmerMod", "glmerMod", "lmerModLmerTest")
+lme4_deviance_classes <- c("lmerMod", "glmerMod", "lmerModLmerTest")
 
 # Returns the proof of an lme4 fit. Each point moves one parameter. `x` is the matrix of the fixed effects with the
 # user's own columns, to which the points' beta belongs.
@@ -46,8 +46,8 @@ lme4_proof <- function(fit, components, x) {
   }
   lme4_points <- cbind(estimate, estimate + diag(steps, length(steps)))
 
-  is_plain_class <- class(fit)[1] %in% plain_lme4_classes
-  if (is_plain_class) {
+  has_lme4_deviance <- class(fit)[1] %in% lme4_deviance_classes
+  if (has_lme4_deviance) {
     deviances <- lme4_deviances(fit, lme4_points)
   } else {
     deviances <- deviances_by_call(fit, lme4_points)
@@ -61,9 +61,10 @@ lme4_proof <- function(fit, components, x) {
   if (estimates_size(fit) && searches_beta(fit)) {
     proof <- with_size_point(proof, fit, estimate)
   }
-  if (!is_plain_class) {
+  if (!has_lme4_deviance) {
     proof$cause <- paste("Its class", class(fit)[1], "may add a prior or a penalty. Use lme4's own fit")
-    proof$is_peaked <- function() TRUE # Whatever its class adds may give it an optimum, and its own call has that.
+    # A prior or a penalty may give the fit an optimum where Python's model has none, so it is taken to have one.
+    proof$is_peaked <- function() TRUE
   }
   proof
 }
@@ -82,10 +83,10 @@ is_by_plain_optimiser <- function(fit) {
 # Returns the step by which each entry of theta is moved.
 theta_steps <- function(fit, components) {
   n_effects <- lengths(components$cnms)
-  factors <- components$flist[attr(components$flist, "assign")]
-  n_levels <- vapply(factors, nlevels, integer(1))
-  # The effects of all the terms are numbered together. This finds the effect of each row of Zt, which goes by term,
-  # then by level and then by effect; and the effect of each entry of theta, which is that of its row in the factor.
+  groupings <- components$flist[attr(components$flist, "assign")]
+  n_levels <- vapply(groupings, nlevels, integer(1))
+  # The effects of all the terms are numbered together. The rows of Zt go by term, then by level and then by effect. An
+  # entry of theta has the effect of its row in the Cholesky factor.
   zt_effects <- integer()
   theta_effects <- integer()
   n_earlier <- 0L
@@ -94,11 +95,12 @@ theta_steps <- function(fit, components) {
     theta_effects <- c(theta_effects, n_earlier + triangle_rows(n_effects[i]))
     n_earlier <- n_earlier + n_effects[i]
   }
-  # A row of Zt has the weighted sum of its squares as its information. This is its mean over each effect's levels.
+  # A row of Zt has the weighted sum of its squares as its information. An effect has the mean over its levels.
   row_information <- as.vector(components$Zt^2 %*% fit@resp$sqrtXwt^2)
   total_information <- drop(rowsum(row_information, zt_effects))
   information <- total_information / rep(n_levels, n_effects)
-  theta_step_share * (abs(unname(components$theta)) + 1 / sqrt(information[theta_effects]))
+  standard_errors <- 1 / sqrt(information[theta_effects])
+  theta_step_share * (abs(unname(components$theta)) + standard_errors)
 }
 
 # Returns the row of each entry in the lower triangle of a q by q matrix, column by column and with the diagonal.
@@ -135,7 +137,10 @@ with_size_point <- function(proof, fit, estimate) {
   if (fit@devcomp$dims[["nAGQ"]] > 1) {
     # With quadrature, lme4's deviance leaves out the saturated model's, which depends on the size.
     y <- fit@resp$y
-    saturated_deviance <- function(size) -2 * sum(fit@resp$weights * stats::dnbinom(y, size, mu = y, log = TRUE))
+    saturated_deviance <- function(size) {
+      logliks <- stats::dnbinom(y, size, mu = y, log = TRUE)
+      -2 * sum(fit@resp$weights * logliks)
+    }
     proof$deviances <- proof$deviances + vapply(sizes, saturated_deviance, numeric(1))
   }
   proof
@@ -160,9 +165,9 @@ deviances_by_call <- function(fit, points) {
     return(rep(NaN, ncol(points)))
   }
   # A generalised model's function writes into its offset, which may be the user's own column. So that is put back.
-  state <- environment(deviance)
-  if (!is.null(state$baseOffset)) {
-    on.exit(state$resp$setOffset(state$baseOffset))
+  deviance_env <- environment(deviance)
+  if (!is.null(deviance_env$baseOffset)) {
+    on.exit(deviance_env$resp$setOffset(deviance_env$baseOffset))
   }
   deviances_at(deviance, points)
 }
@@ -179,7 +184,7 @@ lme4_deviances <- function(fit, points) {
 # estimate.
 lmer_deviances <- function(fit, points) {
   deviance <- lme4::getME(fit, "devfun")
-  state <- environment(deviance)
+  deviance_env <- environment(deviance)
   # REML takes a degree of freedom for each fixed effect, but lme4::refit() may count only one for them all. Each
   # degree of freedom that is taken removes the logarithm of the penalised sum of squares from the criterion, to within
   # a constant.
@@ -189,7 +194,7 @@ lmer_deviances <- function(fit, points) {
   }
   corrected_deviance <- function(theta) {
     value <- deviance(theta)
-    penalised_squares <- state$resp$wrss() + state$pp$sqrL(whole_step)
+    penalised_squares <- deviance_env$resp$wrss() + deviance_env$pp$sqrL(whole_step)
     value - n_uncounted * log(penalised_squares)
   }
 
@@ -198,7 +203,8 @@ lmer_deviances <- function(fit, points) {
   is_at_estimate <- FALSE
   on.exit(if (!is_at_estimate) deviance(points[, estimate_point]))
   backwards <- rev(seq_len(ncol(points)))
-  deviances <- rev(deviances_at(corrected_deviance, points[, backwards, drop = FALSE]))
+  deviances <- numeric(ncol(points))
+  deviances[backwards] <- deviances_at(corrected_deviance, points[, backwards, drop = FALSE])
   is_at_estimate <- !is.nan(deviances[estimate_point])
   deviances
 }

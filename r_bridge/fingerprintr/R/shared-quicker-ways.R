@@ -22,7 +22,7 @@ quicker_ways <- function(recovered, reference, refit, units, request) {
     ways$compiled <- function() described_compiled(adapter$compiled(), recovered)
   }
   if (!request$draws_units) {
-    return(ways) # The other two cannot take new responses.
+    return(ways) # Neither equations nor a quick fitter can take new responses.
   }
   if ("equations" %in% names(adapter)) {
     known_estimates <- reference$estimates[!is.na(reference$estimates)]
@@ -54,8 +54,8 @@ described_fitter <- function(fitter, refit_slowly, recovered, reference, units) 
   has_strata_in_clusters <- any(recovered$holder$strata %in% units$relabelled)
   refit <- function(rows, copies, weights) {
     strata_copies <- if (has_strata_in_clusters) copies else NULL
-    estimates <- tryCatch(fitter$refit(rows, strata_copies, weights), condition = function(condition) NA)
-    if (anyNA(estimates)) {
+    estimates <- tryCatch(fitter$refit(rows, strata_copies, weights), condition = function(condition) NULL)
+    if (is.null(estimates) || anyNA(estimates)) {
       return(refit_slowly(rows, copies, weights))
     }
     estimates
@@ -78,7 +78,10 @@ described_equations <- function(equations, estimates, n_rows) {
   n_parameters <- length(at)
   report <- NULL
   if (!is.null(equations$report)) {
-    report <- function(thetas) apply(matrix(thetas, nrow = n_parameters), 2, equations$report)
+    report <- function(thetas) {
+      thetas <- matrix(thetas, nrow = n_parameters)
+      apply(thetas, 2, equations$report)
+    }
   }
   if (!is.null(equations$groups)) {
     return(list(at = at, report = report, groups = equations$groups, reported = equations$reported))
@@ -95,18 +98,18 @@ described_equations <- function(equations, estimates, n_rows) {
 # `weights` (rows by resamples), both flattened, and returns parameters by resamples. A resample whose scores cannot be
 # computed gets NaN.
 score_totals <- function(scores, n_parameters, n_rows) {
-  undefined <- rep(NaN, n_parameters)
+  undefined_total <- rep(NaN, n_parameters)
   function(thetas, weights) {
     thetas <- matrix(thetas, nrow = n_parameters)
     weights <- matrix(weights, nrow = n_rows)
     resamples <- seq_len(ncol(thetas))
-    total <- function(i) c(weights[, i] %*% scores(thetas[, i]))
+    total <- function(i) as.vector(weights[, i] %*% scores(thetas[, i]))
     # Catching errors takes time, so each resample gets a handler of its own only once the whole batch has failed.
     totals <- attempt(vapply(resamples, total, numeric(n_parameters)))
     if (!is.null(totals)) {
       return(totals)
     }
-    total_or_undefined <- function(i) tryCatch(total(i), error = function(condition) undefined)
+    total_or_undefined <- function(i) tryCatch(total(i), error = function(condition) undefined_total)
     suppressWarnings(vapply(resamples, total_or_undefined, numeric(n_parameters)))
   }
 }

@@ -21,6 +21,8 @@ unchanged_share <- 1e-8
 positional_share <- 0.5
 # One column is a rescaling of another if their correlation is within this of 1 or -1.
 rescaling_tolerance <- 1e-12
+# Two values that cannot be subtracted, and are not equal, count as this far apart: as much as a whole spread.
+complete_change <- 1
 
 # Returns the kind of each of the holder's recipes, by name. `units` has the number of each row's unit.
 recipe_kinds <- function(holder, units) {
@@ -29,7 +31,8 @@ recipe_kinds <- function(holder, units) {
   tried <- Filter(needs_trial, holder$recipes)
   sources <- sources_of(holder, tried)
   trials <- trial_rows(units)
-  kinds[names(tried)] <- silently(vapply(tried, recipe_kind, character(1), sources, trials, holder))
+  kind_of <- function(recipe) recipe_kind(recipe, sources, trials, holder)
+  kinds[names(tried)] <- silently(vapply(tried, kind_of, character(1)))
   kinds
 }
 
@@ -69,7 +72,8 @@ recipe_value <- function(recipe, sources, n_rows, holder) {
   if (recipe$role == "subset") {
     # A subset may be logicals or row numbers. This makes logicals of either, with FALSE for NA.
     all_rows <- seq_len(n_rows)
-    value <- all_rows %in% all_rows[value]
+    chosen_rows <- all_rows[value]
+    value <- all_rows %in% chosen_rows
   }
   if (recipe$role == "summary") {
     value <- rep(value, n_rows)
@@ -92,7 +96,7 @@ trial_rows <- function(units) {
 
 # Returns the kind of one recipe. `trials` is as trial_rows() returns it.
 recipe_kind <- function(recipe, sources, trials, holder) {
-  # This is NULL where the recipe fails.
+  # Returns the recipe's value from some rows alone, or NULL if it fails for them.
   value_from <- function(rows) {
     attempt(recipe_value(recipe, lapply(sources, take_rows, rows), length(rows), holder))
   }
@@ -103,9 +107,9 @@ recipe_kind <- function(recipe, sources, trials, holder) {
 
   halves <- trials$halves
   half_values <- lapply(halves, value_from)
-  if (length(unlist(half_values)) == 0) {
-    # The recipe may have the number of rows written into it, so each half is repeated up to that number.
-    halves <- lapply(halves, rep_len, holder$n_rows)
+  if (all(lengths(half_values) == 0)) {
+    # No half gave a value. The recipe may have the number of rows written into it, so each is repeated up to that.
+    halves <- lapply(halves, rep_len, length.out = holder$n_rows)
     half_values <- lapply(halves, value_from)
   }
   changes <- numeric(length(halves))
@@ -113,7 +117,7 @@ recipe_kind <- function(recipe, sources, trials, holder) {
     changes[i] <- change_from_whole(recipe, half_values[[i]], halves[[i]], whole_value)
   }
   change_by_halving <- mean(changes, na.rm = TRUE)
-  # That is NaN if the recipe failed for every half.
+  # The mean is NaN if the recipe failed for every half.
   if (!is.na(change_by_halving) && change_by_halving < unchanged_share) {
     return("by row")
   }
@@ -130,7 +134,7 @@ recipe_kind <- function(recipe, sources, trials, holder) {
 }
 
 # Tells whether a recipe's values follow the order of the rows, from how far the two trials changed them. If either
-# trial failed, so that its change is missing, they are taken to.
+# trial failed, so that its change is missing, the answer is TRUE.
 follows_order <- function(change_by_shuffling, change_by_halving) {
   if (is.na(change_by_shuffling) || is.na(change_by_halving)) {
     return(TRUE)
@@ -151,37 +155,49 @@ change_from_whole <- function(recipe, value, rows, whole_value) {
 }
 
 # Returns how far `value` is from what was `expected`. For numbers that is numeric_change(), and for labels it is the
-# share of them that differ. Anything else gives 0 if the two are equal, and 1 if not.
+# share of them that differ. Anything else gives 0 if the two are equal, and `complete_change` if not.
 change_in <- function(value, expected) {
   if (!is.atomic(value) || !is.atomic(expected) || length(value) != length(expected)) {
     are_equal <- isTRUE(all.equal(value, expected, check.environment = FALSE))
     if (are_equal) {
       return(0)
     }
-    return(1)
+    return(complete_change)
   }
   if (!is.numeric(unclass(value)) || is.factor(value)) {
-    # Unlike as.character(), paste() turns NA into text, which can be compared.
-    return(mean(paste(value) != paste(expected)))
+    return(mean(label_texts(value) != label_texts(expected)))
   }
-  numeric_change(c(unclass(value)), c(unclass(expected)))
+  numeric_change(as.vector(unclass(value)), as.vector(unclass(expected)))
+}
+
+# Returns some labels as text that can be compared. A missing one becomes "NA".
+label_texts <- function(labels) {
+  texts <- as.character(labels)
+  texts[is.na(texts)] <- "NA"
+  texts
 }
 
 # Returns the mean distance between two vectors of numbers, in standard deviations of `expected`, or as a share of its
-# size if it is constant. An entry that is finite in only one of them counts as 1, and one that is in neither as 0.
+# size if it is constant. An entry that is finite in only one of them has changed completely, and one that is finite in
+# neither has not changed.
 numeric_change <- function(value, expected) {
   are_finite <- is.finite(value) & is.finite(expected)
-  spread <- 0
-  if (sum(are_finite) > 1) {
-    spread <- stats::sd(expected[are_finite])
-  }
-  if (spread == 0) {
-    spread <- max(abs(expected[are_finite]), .Machine$double.xmin)
-  }
-  distances <- abs(value - expected) / spread
+  distances <- abs(value - expected) / spread_or_size(expected[are_finite])
   distances[!are_finite] <- 0
-  distances[is.finite(value) != is.finite(expected)] <- 1
+  distances[is.finite(value) != is.finite(expected)] <- complete_change
   mean(distances)
+}
+
+# Returns the standard deviation of some finite `numbers`, or their size if they do not vary. It is never 0, so that it
+# can be divided by.
+spread_or_size <- function(numbers) {
+  if (length(numbers) > 1) {
+    spread <- stats::sd(numbers)
+    if (spread > 0) {
+      return(spread)
+    }
+  }
+  max(abs(numbers), .Machine$double.xmin)
 }
 
 # Returns the kind of a predictor that depends on the other rows, but not on their order: "rescaled", "basis" or
@@ -190,14 +206,14 @@ predictor_kind <- function(recipe, whole_value, half_values, holder) {
   node <- recipe$node
   variables <- lapply(row_variables_in(node, holder), function(variable) value_of(holder, variable))
   if (is_data_column(recipe)) {
-    # It is made from whole data frames, any of whose columns it may rescale.
+    # Such a column is made from whole data frames, any of whose columns it may rescale.
     frames <- Filter(is.data.frame, variables)
     variables <- do.call(c, lapply(frames, as.list))
   }
   if (calls_only(node, c(row_functions, scaling_functions))) {
     return("rescaled")
   }
-  if (any(vapply(variables, is_rescaling, logical(1), whole_value))) {
+  if (any(vapply(variables, is_rescaling, logical(1), value = whole_value))) {
     return("rescaled")
   }
   if (is_basis(node, whole_value, half_values, length(variables))) "basis" else "computed"

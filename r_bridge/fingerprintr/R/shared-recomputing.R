@@ -5,8 +5,9 @@
 # (computed_parts), and the `holder` has the original columns (shared-holder.R). A *unit* is a row or a cluster, as a
 # resample draws it, and each time that it is drawn is a *copy*.
 #
-# A source may be a whole data frame, so a column among the sources is found by its *path*: either its name, or the data
-# frame's name and then its own. sources[[path]] follows such a path.
+# A source may be a whole data frame, so a column among the sources is found by its *path*. That is a list of:
+#   column_name  the column's name
+#   index        what finds the column in sources[[index]]: its name, after that of any data frame that it is in
 
 # Relabelling a column has no effect if it changes every recipe by less than this, as change_in() measures it.
 relabelling_tolerance <- 1e-4
@@ -21,24 +22,21 @@ recomputing <- function(computed, holder, weights_name) {
   predictor_names <- names(Filter(function(recipe) recipe$role == "predictor", recipes))
   paths <- column_paths(sources)
   label_paths <- paths_of_labels(paths, computed, holder)
-  leads_to_weights <- function(path) {
-    column_name <- utils::tail(path, 1)
-    identical(column_name, weights_name)
-  }
+  leads_to_weights <- function(path) identical(path$column_name, weights_name)
   weights_paths <- Filter(leads_to_weights, paths)
 
   function(rows, copies, weights) {
     resampled <- lapply(sources, take_rows, rows)
-    has_frequencies <- length(weights) > 0
+    has_frequencies <- !is.null(weights)
     if (has_frequencies) {
       copies <- seq_along(rows) # Each row then comes at most once, and is a unit of its own.
     }
     for (path in label_paths) {
-      resampled[[path]] <- told_apart(resampled[[path]], copies)
+      resampled[[path$index]] <- told_apart(resampled[[path$index]], copies)
     }
     if (has_frequencies) {
       for (path in weights_paths) {
-        resampled[[path]] <- weights
+        resampled[[path$index]] <- weights
       }
     }
     values <- run_recipes(recipes, resampled, length(rows), holder)
@@ -83,10 +81,11 @@ column_paths <- function(sources) {
   paths <- list()
   for (name in names(sources)) {
     if (is.data.frame(sources[[name]])) {
-      inner_paths <- lapply(names(sources[[name]]), function(column_name) c(name, column_name))
-      paths <- c(paths, inner_paths)
+      path_in_frame <- function(column_name) list(column_name = column_name, index = c(name, column_name))
+      paths <- c(paths, lapply(names(sources[[name]]), path_in_frame))
     } else {
-      paths <- c(paths, list(name))
+      path <- list(column_name = name, index = name)
+      paths <- c(paths, list(path))
     }
   }
   paths
@@ -95,19 +94,20 @@ column_paths <- function(sources) {
 # Returns those `paths` whose columns are mere labels within the units, so that each copy of a unit needs new ones. Such
 # a column can be given other labels with no effect on any recipe, unlike a year that is used as a number.
 paths_of_labels <- function(paths, computed, holder) {
+  # Returns the recipes' values from these sources, or NULL if any recipe fails.
   values_from <- function(sources) {
     attempt(silently(run_recipes(computed$recipes, sources, holder$n_rows, holder)))
   }
   original_values <- values_from(computed$sources)
   has_labels <- function(path) {
     sources <- computed$sources
-    column <- sources[[path]]
+    column <- sources[[path$index]]
     if (!is_discrete(column) || !is_nested(column, computed$row_units)) {
       return(FALSE)
     }
-    sources[[path]] <- other_labels(column)
+    sources[[path$index]] <- other_labels(column)
     values <- values_from(sources)
-    if (length(values) == 0) {
+    if (is.null(values)) {
       return(FALSE)
     }
     changes <- unlist(Map(change_in, values, original_values))

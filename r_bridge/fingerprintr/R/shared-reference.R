@@ -6,7 +6,7 @@
 
 # Two estimates are the same to rounding if they differ by at most this share of the original.
 same_estimate_share <- 1e-5
-# A call may start elsewhere the second time, and so they may also differ by this share of a standard error.
+# Two estimates may also differ by this share of a standard error, since a call may start elsewhere the second time.
 same_estimate_error_share <- 1e-3
 # Two fits have the same rows if their residuals differ on average by less than this share of the largest residual.
 same_rows_share <- 0.01
@@ -24,9 +24,12 @@ reference_fit <- function(fit, adapter, recovered, estimates) {
   start_time <- proc.time()[["elapsed"]]
   fit_whole_table <- function() fit_and_estimates(fit_table(recovered, recovered$table), adapter)
   outcome <- silently(outcome_of(fit_whole_table()))
+  if (!is.null(outcome$error)) {
+    refuse_unreproduced(fit, adapter, recovered, estimates, error = trimws(unlist(outcome$error)))
+  }
   refit <- outcome$value
-  if (!is.null(outcome$error) || !is_same_fit(refit, fit, adapter, estimates)) {
-    refuse_unreproduced(fit, adapter, recovered, estimates, trimws(unlist(outcome$error)))
+  if (!is_same_fit(refit, fit, adapter, estimates)) {
+    refuse_unreproduced(fit, adapter, recovered, estimates, error = NULL)
   }
   warnings <- unlist(outcome$warnings)
   usual_warnings <- warnings
@@ -59,17 +62,17 @@ are_same_estimates <- function(new, original, fit) {
   if (!identical(unname(is.na(new)), unname(is.na(original)))) {
     return(FALSE)
   }
-  # Equal ones get 0 outright, since the difference of two infinite ones is NaN.
+  # Equal estimates get a gap of 0 outright, since the difference of two infinite ones is NaN.
   gaps <- ifelse(is.na(original) | new == original, 0, abs(new - original))
   is_near <- gaps == 0 | gaps <= same_estimate_share * abs(original)
   if (all(is_near)) {
     return(TRUE)
   }
-  errors <- attempt(reported_errors(fit)[names(original)])
-  if (length(errors) == 0) {
+  standard_errors <- attempt(reported_errors(fit)[names(original)])
+  if (length(standard_errors) == 0) {
     return(FALSE)
   }
-  scales <- ifelse(is.na(errors), abs(original), errors)
+  scales <- ifelse(is.na(standard_errors), abs(original), standard_errors)
   all(is_near | gaps <= same_estimate_error_share * scales)
 }
 
@@ -93,36 +96,39 @@ have_same_rows <- function(refitted, fit, adapter) {
 }
 
 # Refuses a fit that the recovered call did not give again, with the likely reason. `error` is the message with which
-# that call failed, or an empty vector if it gave another fit.
+# that call failed, or NULL if it gave another fit.
 refuse_unreproduced <- function(fit, adapter, recovered, estimates, error) {
   finding <- "gives another fit"
-  if (length(error) > 0) {
+  if (!is.null(error)) {
     finding <- paste0("fails (", error, ")")
   }
   origin <- recovered$origin
-  if (is_made_up_call(origin$call) && length(error) > 0) {
-    refuse_fit("This ", class(fit)[1], " fit keeps no call by which to refit it, and update() ", finding, ".")
+  if (is_made_up_call(origin$call) && !is.null(error)) {
+    refuse_fit(
+      "This ", class(fit)[1], " fit keeps no call by which to refit it, and update() ", finding, ". ",
+      "Store the call that made it in the fit, as its entry `call`."
+    )
   }
-  own_call_works <- attempt(is_given_by_own_call(fit, adapter, origin, estimates)) # This is NULL if that call fails.
+  own_call_works <- attempt(is_given_by_own_call(fit, adapter, origin, estimates)) # A call that fails gives NULL.
   if (isTRUE(own_call_works)) {
     refuse_fit(
       "This fit's call gives the fit again, but ", finding, " when all that it reads row by row comes from one data ",
       "frame, as it must in a resample. Fit the model with data = , to a data frame that has each variable as a column."
     )
   }
-  data <- "Its data"
+  data_phrase <- "Its data"
   if (!is.null(origin$call$data)) {
-    data <- paste0("Its data, ", short_text(origin$call$data), ",")
+    data_phrase <- paste0("Its data, ", short_text(origin$call$data), ",")
   }
   refuse_fit(
-    "Running this fit's call again ", finding, ". ", data, " or something else that the call names, is gone or has ",
-    "changed since the fit. If so, fit the model again. If not, the fit is random or was altered, and cannot be ",
+    "Running this fit's call again ", finding, ". ", data_phrase, " or something else that the call names, is gone or ",
+    "has changed since the fit. If so, fit the model again. If not, the fit is random or was altered, and cannot be ",
     "resampled."
   )
 }
 
 # Tells whether a fit's call, as it was written, still gives that fit. If so, the data is not to blame. `origin` is as
-# making_of() returns it.
+# origin_of() returns it.
 is_given_by_own_call <- function(fit, adapter, origin, estimates) {
   call <- origin$call
   called_function(call) <- origin$fitter

@@ -27,7 +27,7 @@ refit_by_call <- function(adapter, recovered, reference, plan) {
   }
   function(rows, copies, weights) {
     columns <- lapply(unclass(recovered$table), take_rows, rows)
-    if (length(weights) > 0) {
+    if (!is.null(weights)) {
       columns[[plan$weights_column]] <- weights
     }
     table <- as_table(columns, rows, copies)
@@ -42,6 +42,7 @@ resample_table_maker <- function(adapter, recovered, plan) {
   relabelled_names <- plan$units$relabelled
   function(columns, rows, copies) {
     if (is_series) {
+      # A block starts at the first row, and at each row that does not follow the one before it in the data.
       starts_block <- c(TRUE, diff(rows) != 1)
       columns$.block <- cumsum(starts_block)
     }
@@ -63,7 +64,7 @@ refit_recomputing <- function(estimates_from, as_table, recovered, plan) {
     data_rows <- plan$rows[rows]
     values <- recompute(data_rows, copies, weights)
     columns <- lapply(holder$columns, take_rows, data_rows)
-    if (length(weights) > 0) {
+    if (!is.null(weights)) {
       columns[[plan$weights_column]] <- weights
     }
     # Each value is either a column of the table or an argument of the call.
@@ -74,25 +75,31 @@ refit_recomputing <- function(estimates_from, as_table, recovered, plan) {
 
     # The subset is applied here, and not by the call. If it is not computed again, the fit's own rows are kept.
     table_rows <- match(data_rows, recovered$rows)
-    is_kept <- arguments[["subset"]]
-    arguments[["subset"]] <- NULL
-    if (is.null(is_kept)) {
-      is_kept <- !is.na(table_rows)
+    if ("subset" %in% names(arguments)) {
+      kept <- which(arguments[["subset"]])
+      arguments[["subset"]] <- NULL
+    } else {
+      kept <- which(!is.na(table_rows))
     }
-    kept <- which(is_kept)
-    table <- as_table(lapply(columns, take_rows, kept), rows[kept], copies[kept])
-    estimates_from(table, stats::na.omit(table_rows[kept]), arguments)
+    kept_columns <- lapply(columns, take_rows, kept)
+    table <- as_table(kept_columns, rows[kept], copies[kept])
+    design_rows <- stats::na.omit(table_rows[kept])
+    estimates_from(table, design_rows, arguments)
   }
 }
 
-# Returns the name of the user's variable from which the table's `weights_column` was made: "n" for weights = d$n. It is
-# NULL if there is no such column.
+# Returns the name of the user's variable from which the table's `weights_column` was made: "n" for weights = d$n. That
+# is the last variable in the column's recipe. It is NULL if there is no such column, or no such variable.
 weights_variable <- function(holder, weights_column) {
   if (is.null(weights_column)) {
     return(NULL)
   }
   recipe <- holder$recipes[[weights_column]]
-  utils::tail(all.vars(recipe$node), 1)
+  variable_names <- all.vars(recipe$node)
+  if (length(variable_names) == 0) {
+    return(NULL)
+  }
+  variable_names[length(variable_names)]
 }
 
 # Returns a refit function for new responses. It is given all the rows, and the response in place of the weights.
@@ -116,8 +123,9 @@ refit_simulated <- function(adapter, recovered, reference) {
     responses[[1]]
   }
   n_rows <- nrow(recovered$table)
+  n_columns <- NCOL(response_column(recovered))
   trial <- attempt(silently(simulate_response(seed = 1)))
-  if (!is.atomic(trial) || NROW(trial) != n_rows || NCOL(trial) != NCOL(response_column(recovered))) {
+  if (is.null(trial) || !is.atomic(trial) || NROW(trial) != n_rows || NCOL(trial) != n_columns) {
     return(NULL)
   }
   estimates_from <- table_estimator(adapter, recovered, reference)
@@ -190,7 +198,7 @@ fit_or_restart <- function(adapter, recovered, table, arguments) {
 undetermined_names <- function(estimates, fitted_names, design, rows) {
   missing_names <- names(estimates)[is.na(estimates)]
   if (!any(missing_names %in% colnames(design))) {
-    # The design cannot explain them. The fit may report them as NA, but if it lacks them it is another model.
+    # The design has none of the missing estimates. The fit may report them as NA, but without them it is another model.
     absent_names <- setdiff(missing_names, fitted_names)
     if (length(absent_names) > 0) {
       stop("the resample has no ", absent_names[1], call. = FALSE)
@@ -217,17 +225,23 @@ undetermined_names <- function(estimates, fitted_names, design, rows) {
 # Tells for each column of a matrix of predictors whether its coefficient is undetermined. That is so if it takes part
 # in some combination of the columns that is 0 in every row.
 is_undetermined <- function(x) {
-  column_lengths <- pmax(sqrt(colSums(x^2)), .Machine$double.xmin)
-  unit_columns <- sweep(x, 2, column_lengths, "/")
-  decomposition <- svd(unit_columns, nu = 0, nv = ncol(x))
+  least_length <- .Machine$double.xmin # A column of zeros must not be divided by 0.
+  column_lengths <- pmax(sqrt(colSums(x^2)), least_length)
+  normalised <- sweep(x, 2, column_lengths, "/")
+  decomposition <- svd(normalised, nu = 0, nv = ncol(x))
   singular_values <- decomposition$d
   rank <- sum(singular_values > design_rank_tolerance * max(singular_values))
-  null_space <- decomposition$v[, seq_len(ncol(x)) > rank, drop = FALSE]
+  is_beyond_rank <- seq_len(ncol(x)) > rank
+  null_space <- decomposition$v[, is_beyond_rank, drop = FALSE]
   rowSums(null_space^2) > null_space_tolerance
 }
 
 # Tells whether a design's factors are coded as for a model with an intercept. A Cox model's design has no such column,
 # but is coded so: no combination of its columns is constant.
 is_coded_with_intercept <- function(design) {
-  "(Intercept)" %in% colnames(design) || qr(cbind(1, design))$rank > qr(design)$rank
+  if ("(Intercept)" %in% colnames(design)) {
+    return(TRUE)
+  }
+  with_intercept <- cbind(1, design)
+  qr(with_intercept)$rank > qr(design)$rank
 }

@@ -69,7 +69,7 @@ resampling_plan <- function(fit, adapter, recovered, reference, request) {
     units <- proven_units(units, adapter, recovered, reference)
   }
   computed <- computed_parts(recovered$holder, units, request)
-  # Only an adapter that rewrites the call has a plainer one.
+  # If the adapter's changes to the call have lost a recipe, describe_refitted() turns to its plainer adapter.
   if (!is.null(adapter$plainer)) {
     require_recipes_used(recovered, computed)
   }
@@ -107,7 +107,8 @@ require_simulated_groups <- function(fit, recovered) {
 }
 
 # Refuses a fit whose call no longer reads a column that each resample computes again. That happens where the adapter
-# has rewritten the call with a fixed basis in place of the column.
+# has rewritten the call with a fixed basis in place of the column. No user sees the refusal, since a plainer adapter
+# is then tried.
 require_recipes_used <- function(recovered, computed) {
   recomputed_columns <- intersect(names(computed$recipes), recovered$holder$new_names)
   if (!all(recomputed_columns %in% all.vars(recovered$call))) {
@@ -129,10 +130,8 @@ require_recipes_used <- function(recovered, computed) {
 described_estimates <- function(fit, adapter, recovered, reference, estimates) {
   is_known <- !is.na(estimates)
   is_rebuilt <- is_of_rebuilt_basis(names(estimates), c(recovered$holder$rebuilt, adapter$rebuilt))
-  loglik <- loglik_or_null(fit)
-  if (length(loglik) == 0) {
-    loglik <- NaN
-  }
+  logliks <- loglik_or_null(fit) # A class may give several, and then the first is reported.
+  loglik <- if (length(logliks) == 0) NaN else logliks[1]
   unbounded_names <- function() {
     positions <- silently(unbounded_estimates(adapter, recovered, reference))
     names(estimates)[positions]
@@ -149,18 +148,18 @@ described_estimates <- function(fit, adapter, recovered, reference, estimates) {
     estimate = estimates[is_known],
     unbounded = unbounded_names,
     covariance = known_covariance,
-    loglik = loglik[1],
+    loglik = loglik,
     rebuilt = names(estimates)[is_known & is_rebuilt]
   )
 }
 
 # Returns the text of a fit's formula, or "" if it has none.
 formula_label <- function(fit, adapter) {
-  formula <- formula_of(fit, adapter)
   if (!is.null(adapter$formula)) {
-    return(deparse1(formula))
+    return(deparse1(adapter$formula))
   }
-  if (inherits(formula, "formula")) model_label(fit) else ""
+  has_formula <- inherits(formula_of(fit, adapter), "formula")
+  if (has_formula) model_label(fit) else ""
 }
 
 # Tells for each of some coefficients' names whether it starts with the function of one of the `rebuilt_terms`. Each of
@@ -192,14 +191,16 @@ reported_covariance <- function(adapter, recovered, reference) {
 #   crossed   the names of the grouping factors, if none of them contains all the others
 #   shared    the names of the grouping factors whose levels span the clusters
 described_units <- function(plan) {
-  labels <- plan$units$all_labels[plan$rows]
   cluster_numbers <- NULL
-  if (!is.null(labels)) {
-    cluster_numbers <- label_numbers(labels)
+  cluster_labels <- character()
+  if (!is.null(plan$units$all_labels)) {
+    row_labels <- plan$units$all_labels[plan$rows]
+    cluster_numbers <- label_numbers(row_labels)
+    cluster_labels <- as.character(unique(row_labels))
   }
   list(
     clusters = cluster_numbers,
-    levels = as.character(unique(labels)),
+    levels = cluster_labels,
     crossed = plan$units$crossed,
     shared = plan$units$shared
   )
@@ -217,7 +218,7 @@ described_drawn_rows <- function(plan, recovered) {
     drawn_data <- NULL
   } else {
     dropped <- integer()
-    # bootstrap() passes the names of the columns that it wants, and this has them all.
+    # bootstrap() passes the names of the columns that it wants. They are ignored, since every column is returned.
     drawn_data <- function(names) as.data.frame(recovered$data)[plan$rows, , drop = FALSE]
   }
   frequencies <- NULL
@@ -246,11 +247,11 @@ described_refits <- function(fit, adapter, recovered, reference, plan, request) 
     if (!simulates_groups(fit, recovered)) {
       return(NULL)
     }
-    refit_seed <- refit_simulated(adapter, recovered, reference)
-    if (is.null(refit_seed)) {
+    refit_from_seed <- refit_simulated(adapter, recovered, reference)
+    if (is.null(refit_from_seed)) {
       return(NULL)
     }
-    in_batches(refit_seed, recovered, reference, request$n_jobs)
+    in_batches(refit_from_seed, recovered, reference, request$n_jobs)
   }
   noise <- NULL
   if (plan$are_fitted_rows) {

@@ -30,9 +30,9 @@ describe_glm <- function(fit, x = stats::model.matrix(fit)) {
 initialised_response <- function(response, family) {
   # Some families refuse a response unless there is a start, so `etastart` is given. Its value is not used.
   variables <- list(y = response$y, weights = response$weights, nobs = NROW(response$y), etastart = 0, family = family)
-  state <- list2env(variables, parent = asNamespace("stats"))
-  suppressWarnings(eval(family$initialize, state))
-  mget(c("y", "weights", "n"), state, ifnotfound = list(NULL))
+  env <- list2env(variables, parent = asNamespace("stats"))
+  suppressWarnings(eval(family$initialize, env))
+  list(y = env$y, weights = env$weights, n = env$n)
 }
 
 # Tells whether a glm is binomial with a response of shares, and not of 0 and 1 or of successes and failures.
@@ -71,16 +71,18 @@ glm_equations <- function(fit) {
   family <- stats::family(fit)
   dispersion <- 1
   if (has_dispersion(family)) {
-    dispersion <- stats::deviance(fit) / max(stats::df.residual(fit), 1)
+    degrees_of_freedom <- max(stats::df.residual(fit), 1) # A saturated fit has none, and 0 cannot be divided by.
+    dispersion <- stats::deviance(fit) / degrees_of_freedom
   }
   weights <- parts$weights / dispersion
   scores <- function(beta) {
-    eta <- parts$offset + c(x %*% beta)
+    eta <- parts$offset + as.vector(x %*% beta)
     mu <- family$linkinv(eta)
     if (!family$validmu(mu) || !family$valideta(eta)) {
       stop("The mean is out of its range.")
     }
-    weights * (parts$y - mu) * family$mu.eta(eta) / family$variance(mu) * x
+    eta_scores <- weights * (parts$y - mu) * family$mu.eta(eta) / family$variance(mu)
+    eta_scores * x
   }
   list(scores = scores)
 }
@@ -95,9 +97,9 @@ nls_equations <- function(fit) {
   # fit$m is a list of functions that share the current parameters in an environment. A copy leaves the fit's alone.
   model <- unshared(fit$m)
   variance <- stats::sigma(fit)^2
-  scores <- function(theta) {
-    model$setPars(theta)
-    c(model$resid()) / variance * as.matrix(model$gradient())
+  scores <- function(parameters) {
+    model$setPars(parameters)
+    as.vector(model$resid()) / variance * as.matrix(model$gradient())
   }
   list(scores = scores)
 }
@@ -112,7 +114,7 @@ nls_noise <- function(fit) {
   list(mean = fit$m$fitted(), spread = spread)
 }
 
-# Returns the parts of a zeroinfl fit's model for the counts, with no family yet. The further fields `z` and
+# Returns the parts of a zeroinfl fit's model for the counts, with no family yet. The further fields `zero_x` and
 # `zero_offset` are the matrix and the offset of its model for the extra zeros.
 zeroinfl_parts <- function(fit) {
   frame <- stats::model.frame(fit)
@@ -123,7 +125,7 @@ zeroinfl_parts <- function(fit) {
   response <- list(y = stats::model.response(frame), weights = prior_weights(frame))
   parts <- describe_parts(stats::formula(fit), frame, stats::model.matrix(fit, "count"), response)
   parts$offset <- offset_for("count")
-  parts$z <- stats::model.matrix(fit, "zero")
+  parts$zero_x <- stats::model.matrix(fit, "zero")
   parts$zero_offset <- offset_for("zero")
   parts
 }
@@ -144,9 +146,10 @@ compiled_zeroinfl <- function(fit) {
     intercept <- cbind("(Intercept)" = rep(1, length(parts$y)))
     others$log_dispersion <- described_predictor(intercept)
   }
-  others$zi <- described_predictor(parts$z)
+  others$zi <- described_predictor(parts$zero_x)
   parts$family <- list(name = family_name, link = "log")
-  pythons_names <- c(parts$names, paste0("zi_", colnames(parts$z)), "dispersion")
+  zero_names <- paste0("zi_", colnames(parts$zero_x))
+  pythons_names <- c(parts$names, zero_names, "dispersion")
   fits_names <- c(names(stats::coef(fit)), "theta")
   renamed <- as.list(stats::setNames(fits_names, pythons_names))
   c(parts, list(package = "glmmTMB", others = others, renamed = renamed))
@@ -156,7 +159,7 @@ compiled_zeroinfl <- function(fit) {
 # logarithm of its size. `at` has their estimates, and `report` turns that logarithm back into the size.
 zeroinfl_equations <- function(fit) {
   parts <- zeroinfl_parts(fit)
-  matrices <- list(count = parts$x, zero = parts$z)
+  matrices <- list(count = parts$x, zero = parts$zero_x)
   offsets <- list(count = parts$offset, zero = parts$zero_offset)
   at <- stats::coef(fit)
   report <- NULL
@@ -165,7 +168,10 @@ zeroinfl_equations <- function(fit) {
     offsets$log_size <- 0
     at <- c(at, log(fit$theta)) # pscl calls the size theta.
     size_position <- length(at)
-    report <- function(parameters) replace(parameters, size_position, exp(parameters[size_position]))
+    report <- function(parameters) {
+      parameters[size_position] <- exp(parameters[size_position])
+      parameters
+    }
   }
 
   # A Poisson is a negative binomial of infinite size, and a geometric is one of size 1.

@@ -15,9 +15,12 @@ geeglm_adapter <- function(fit) {
     )
   }
   if (!is.null(fit$call$zcor) && length(unique(cluster_sizes)) > 1) {
-    refuse_fit("The zcor of this fit has rows for the original clusters, which differ in size, and suits no resample.")
+    refuse_fit(
+      "The zcor of this fit has rows for the original clusters, which differ in size, and suits no resample. ",
+      "Fit the model without zcor, with a corstr such as \"exchangeable\" or \"unstructured\"."
+    )
   }
-  # Only with independence are its estimates a glm's. Its other correlations give no likelihood.
+  # A geeglm fit has a glm's estimates only with independence. Its other correlations give no likelihood.
   adapter <- list()
   if (fit$corstr == "independence") {
     adapter <- fp_adapter.lm(fit)
@@ -51,7 +54,7 @@ aovlist_adapter <- function(fit) {
     formula = stats::formula(terms),
     coefficients = function(fit) unlist(stats::coef(fit)),
     factors = outermost_error_factors(terms),
-    by_row = function(fit) NULL
+    by_row = function(fit) NULL # Such a fit has no residual for each row.
   )
 }
 

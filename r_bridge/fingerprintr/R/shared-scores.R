@@ -5,21 +5,24 @@
 # predictors of the log-likelihood's derivative in eta, times the row of X. Those derivatives are taken by central
 # differences, so a model needs to give only its log-likelihood.
 
-# A predictor is moved by this many of its units, to either side.
+# A central difference moves a predictor to either side by this share of a natural change in it.
 predictor_difference_step <- 1e-4
 
 # Returns a function from theta to the scores, as a matrix of rows by parameters.
-#   designs  a named list of each predictor's design. Every one has a column for every parameter
-#   offsets  a list of each predictor's offset, under the same names
-#   weights  each row's weight
-#   loglik   a function that takes the predictors by those names, and returns each row's log-likelihood
-#   units    the size of a natural change in each predictor, in their order
-predictor_scores <- function(designs, offsets, weights, loglik, units = rep(1, length(designs))) {
-  steps <- stats::setNames(predictor_difference_step * units, names(designs))
+#   designs          a named list of each predictor's design. Every one has a column for every parameter
+#   offsets          a list of each predictor's offset, under the same names
+#   weights          each row's weight
+#   loglik           a function that takes the predictors by those names, and returns each row's log-likelihood
+#   natural_changes  a list of the size of a natural change in some predictors, by name. For any other it is 1
+predictor_scores <- function(designs, offsets, weights, loglik, natural_changes = list()) {
+  steps <- stats::setNames(rep(predictor_difference_step, length(designs)), names(designs))
+  for (name in names(natural_changes)) {
+    steps[[name]] <- predictor_difference_step * natural_changes[[name]]
+  }
   function(theta) {
     etas <- list()
     for (name in names(designs)) {
-      etas[[name]] <- c(designs[[name]] %*% theta) + offsets[[name]]
+      etas[[name]] <- as.vector(designs[[name]] %*% theta) + offsets[[name]]
     }
     scores <- 0
     for (name in names(designs)) {
@@ -29,7 +32,8 @@ predictor_scores <- function(designs, offsets, weights, loglik, units = rep(1, l
       above <- do.call(loglik, moved)
       moved[[name]] <- etas[[name]] - step
       below <- do.call(loglik, moved)
-      scores <- scores + weights * (above - below) / (2 * step) * designs[[name]]
+      weighted_slopes <- weights * (above - below) / (2 * step)
+      scores <- scores + weighted_slopes * designs[[name]]
     }
     scores
   }

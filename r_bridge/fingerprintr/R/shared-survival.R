@@ -7,6 +7,8 @@
 survreg_status <- c(right_censored = 0, observed = 1, left_censored = 2, in_interval = 3)
 # The function `density` of each of survreg's distributions returns a matrix with these columns, among others.
 survreg_column <- c(below = 1, above = 2, density = 3)
+# A Surv object of the type "left" has this code for a time that is censored on the left.
+left_type_censored_status <- 0
 
 # Tells whether a fit has a robust variance. It then keeps the usual one too, as `naive.var`.
 has_robust_variance <- function(fit) {
@@ -55,12 +57,20 @@ cox_fitter <- function(fit) {
     if (!is.null(copies)) {
       resample_strata <- copy_numbers(resample_strata, copies)
     }
-    if (length(weights) == 0) {
+    if (is.null(weights)) {
       weights <- original_weights[rows]
     }
     refitted <- fit_matrices(
-      x = x[rows, , drop = FALSE], y = y[rows, , drop = FALSE], strata = resample_strata, offset = offset[rows],
-      init = start, control = control, weights = weights, method = fit$method, rownames = NULL, resid = FALSE
+      x = x[rows, , drop = FALSE],
+      y = y[rows, , drop = FALSE],
+      strata = resample_strata,
+      offset = offset[rows],
+      init = start,
+      control = control,
+      weights = weights,
+      method = fit$method,
+      rownames = NULL,
+      resid = FALSE
     )
     refitted$coefficients
   }
@@ -86,8 +96,7 @@ cox_response <- function(fit, frame) {
   if (is.null(y)) {
     y <- survival::aeqSurv(stats::model.response(frame))
   }
-  # Indexing the whole matrix drops the attributes that a Surv object has.
-  unname(unclass(y)[, , drop = FALSE])
+  matrix(unclass(y), nrow = nrow(y), ncol = ncol(y))
 }
 
 # Returns the number of each row's stratum in a Cox model, or NULL if it has none.
@@ -110,7 +119,12 @@ survreg_coefficients <- function(fit) {
     return(stats::coef(fit))
   }
   log_scales <- log(fit$scale)
-  names(log_scales) <- trimws(paste("Log(scale)", names(fit$scale)))
+  stratum_names <- names(fit$scale)
+  if (is.null(stratum_names)) {
+    names(log_scales) <- "Log(scale)"
+  } else {
+    names(log_scales) <- trimws(paste("Log(scale)", stratum_names))
+  }
   c(stats::coef(fit), log_scales)
 }
 
@@ -123,15 +137,14 @@ survreg_equations <- function(fit) {
   frame <- stats::model.frame(fit)
   matrices <- list(location = used_columns(fit))
   offsets <- list(location = offset_of(frame))
-  # The scores are differences, whose steps go by these units: the scale for the location, and 1 for the log scale.
-  units <- fit$scale
   if (estimates_scale(fit)) {
     matrices$log_scale <- matrix(1, nrow(frame), 1)
     offsets$log_scale <- 0
-    units <- c(units, 1)
   }
   loglik <- survreg_loglik(fit, stats::model.response(frame))
-  list(scores = predictor_scores(widened_designs(matrices), offsets, prior_weights(frame), loglik, units))
+  designs <- widened_designs(matrices)
+  natural_changes <- list(location = fit$scale)
+  list(scores = predictor_scores(designs, offsets, prior_weights(frame), loglik, natural_changes))
 }
 
 # Returns a function from each row's `location` and `log_scale` to its log-likelihood, less a constant, for the Surv
@@ -158,7 +171,7 @@ survreg_loglik <- function(fit, y) {
   }
   status <- y[, status_column]
   if (attr(y, "type") == "left") {
-    status[status == 0] <- survreg_status[["left_censored"]] # In this type, 0 means censored on the left.
+    status[status == left_type_censored_status] <- survreg_status[["left_censored"]]
   }
   observed <- which(status == survreg_status[["observed"]])
   intervals <- which(status == survreg_status[["in_interval"]])
@@ -171,10 +184,12 @@ survreg_loglik <- function(fit, y) {
   function(location, log_scale = rep(log(fit$scale), length(location))) {
     scale <- exp(log_scale)
     standard_times <- (times[, time_column] - location) / scale
-    likelihood <- standard$density(standard_times, fit$parms)[needed_entries]
+    at_times <- standard$density(standard_times, fit$parms)
+    likelihood <- at_times[needed_entries]
     if (length(intervals) > 0) {
       standard_ends <- (times[intervals, end_column] - location[intervals]) / scale[intervals]
-      below_ends <- standard$density(standard_ends, fit$parms)[, survreg_column[["below"]]]
+      at_ends <- standard$density(standard_ends, fit$parms)
+      below_ends <- at_ends[, survreg_column[["below"]]]
       likelihood[intervals] <- below_ends - likelihood[intervals]
     }
     loglik <- log(likelihood)

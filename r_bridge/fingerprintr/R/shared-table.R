@@ -2,9 +2,8 @@
 #
 # The table has a column for all that the fit's call reads row by row. An expression such as poly(x, 2) is *held*: it is
 # computed once, and becomes a column. The `holder` collects those columns, each with a *recipe* by which it could be
-# computed again (shared-holder.R). The `origin` tells how the fit was made (making_of), and the `adapter` is what its
-# class tells about itself (shared-adapters.R). The origin's `main` is the position of the model's formula in the call,
-# and is empty if it has none.
+# computed again (shared-holder.R). The `origin` tells how the fit was made (origin_of), and the `adapter` is what its
+# class tells about itself (shared-adapters.R).
 
 # Returns what is needed to refit a fit, which the other files call `recovered`. `caller` is where to look for its data
 # if its formula does not tell. The result is a list of:
@@ -19,7 +18,7 @@
 #   origin            the fit's origin
 #   data              the user's data, or NULL if the call names none
 recover_table <- function(fit, adapter, caller) {
-  origin <- making_of(fit, adapter, caller)
+  origin <- origin_of(fit, adapter, caller)
   data <- find_data(origin$call, origin, adapter)
   holder <- holder_of_data(fit, data, origin, adapter)
   used <- used_rows(fit, adapter, origin$call$subset, holder, data)
@@ -33,23 +32,25 @@ recover_table <- function(fit, adapter, caller) {
   note_subset_recipe(holder, origin)
 
   call <- call_on_held_columns(holder, origin, adapter, names(data))
-  response <- response_name_in(call, origin$main)
+  response <- response_name_in(call, origin$formula_position)
   if (!is.null(adapter$rewrite)) {
     call <- adapter$rewrite(call, holder, used$rows)
   }
-  if (!is.null(data) || length(origin$main) > 0) {
+  if (!is.null(data) || !is.null(origin$formula_position)) {
     call$data <- quote(.resample)
   }
   call$subset <- NULL
   call <- with_recorded_settings(call, fit, holder)
   call <- with_recorded_contrasts(call, fit, origin$fitter, holder)
-  call[names(adapter$spare)] <- adapter$spare
+  if (!is.null(adapter$spare)) {
+    call[names(adapter$spare)] <- adapter$spare
+  }
 
-  all_rows <- as_frame(holder$columns, holder$n_rows, data)
+  whole_table <- as_frame(holder$columns, holder$n_rows, data)
   list(
     rows = used$rows,
     dropped = used$dropped,
-    table = take_rows(all_rows, used$rows),
+    table = take_rows(whole_table, used$rows),
     response = response,
     call = call,
     env = environment_for_refits(call, origin$fitter, holder),
@@ -87,7 +88,7 @@ count_data_rows <- function(fit, data, origin) {
       }
     }
   }
-  n_observations <- attempt(stats::nobs(fit))[1]
+  n_observations <- attempt(stats::nobs(fit)[1]) # A class may give several counts, and then the first is taken.
   if (is.null(n_observations) || is.na(n_observations)) {
     refuse_fit("The data of this ", class(fit)[1], " fit is gone, or is not named by its call. Fit it with data = .")
   }
@@ -107,7 +108,7 @@ used_rows <- function(fit, adapter, subset, holder, data) {
   if (inherits(chosen, "formula")) {
     chosen <- value_of(holder, first_argument(chosen)) # nlme takes a subset such as ~ age > 20.
   }
-  # They have names, since a subset may choose rows by name.
+  # The rows' numbers get names, since a subset may choose rows by name.
   rows <- stats::setNames(seq_len(holder$n_rows), rownames(data))
   if (!is.null(chosen)) {
     rows <- rows[chosen]
@@ -181,23 +182,23 @@ note_subset_recipe <- function(holder, origin) {
 # its formula. `data_names` are the names of the data's columns.
 call_on_held_columns <- function(holder, origin, adapter, data_names) {
   left_as_written <- which(names(origin$call) %in% adapter$as_written)
-  call <- hold_arguments(holder, origin$call, skipped = c(origin$main, left_as_written))
-  if (length(origin$main) > 0) {
+  call <- hold_arguments(holder, origin$call, skipped = c(origin$formula_position, left_as_written))
+  if (!is.null(origin$formula_position)) {
     # A dot does not stand for a model frame's extra columns, such as "(weights)".
     variable_names <- grep("^[(]", data_names, value = TRUE, invert = TRUE)
     formula <- without_dot(origin$formula, variable_names)
-    call[[origin$main]] <- hold_main_formula(holder, formula)
+    call[[origin$formula_position]] <- hold_main_formula(holder, formula)
   }
   call
 }
 
-# Returns the name on the left of the formula that is at position `main` in a call; or NULL if the call has no formula,
-# or its left side is no plain name.
-response_name_in <- function(call, main) {
-  if (length(main) == 0) {
+# Returns the name on the left of the formula that is at `position` in a call. It returns NULL if `position` is NULL,
+# or if the left side is no plain name.
+response_name_in <- function(call, position) {
+  if (is.null(position)) {
     return(NULL)
   }
-  formula <- call[[main]]
+  formula <- call[[position]]
   if (!is_two_sided(formula) || !is.name(left_side(formula))) {
     return(NULL)
   }
@@ -248,8 +249,9 @@ fit_table <- function(recovered, table, arguments = list()) {
 expose_table <- function(recovered, table) {
   env <- recovered$env
   env$.resample <- table
+  columns <- unclass(table) # A plain list is much quicker to index than a data frame.
   for (name in recovered$argument_columns) {
-    env[[name]] <- .subset2(table, name) # This is table[[name]] without the cost of the method for data frames.
+    env[[name]] <- columns[[name]]
   }
 }
 
@@ -261,7 +263,7 @@ as_frame <- function(columns, n_rows, original) {
     frame_attributes <- attributes(original)
   }
   frame_attributes[["names"]] <- as.character(names(columns))
-  frame_attributes[["row.names"]] <- c(NA, -n_rows) # This is how R stores the row names 1 to n_rows.
+  frame_attributes[["row.names"]] <- .set_row_names(n_rows) # The rows are numbered from 1.
   attributes(columns) <- frame_attributes
   columns
 }

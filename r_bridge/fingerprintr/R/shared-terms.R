@@ -9,15 +9,16 @@
 # is a call of | or ||. The argument `is_term` is TRUE for a term of the model itself, and FALSE within some function's
 # arguments, as for the x of s(x).
 
-# These join the terms of a formula, and are no arithmetic there.
+# These operators join the terms of a formula, and are no arithmetic there.
 formula_operators <- c("~", "+", "-", "*", "/", ":", "^", "%in%", "|", "||")
 
-# Around a bar these make a random term, though R could also evaluate them.
+# A call of one of these functions around a bar is a random term, though R could also evaluate it.
 covariance_structures <- c("(", "diag", "exp")
 
-# Fitters look for these *specials* by name, so they stay in the formula and their arguments become columns. The first
-# argument of a grouping special is a grouping factor.
+# A *special* is a function that fitters look for by name, so it stays in the formula and its arguments become columns.
+# These specials have a grouping factor as their first argument.
 grouping_specials <- c("cluster", "frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
+# These are the remaining specials. hold_special() tells how each one's arguments are held.
 other_specials <- c("offset", "strata", "tt", "Error", "pspline")
 
 # Holds the response and the terms of a model's own formula.
@@ -28,8 +29,8 @@ hold_main_formula <- function(holder, formula) {
   hold_terms(holder, formula)
 }
 
-# Tells whether a formula's left side is one expression, whose operators are arithmetic. Not so in nlmer, where it is a
-# formula itself, nor in the packages that join several responses by + or |.
+# Tells whether a formula's left side is one expression, whose operators are arithmetic. That is not so in nlmer, where
+# it is a formula itself, nor in the packages that join several responses by + or |.
 has_single_response <- function(formula) {
   if (!is_two_sided(formula)) {
     return(FALSE)
@@ -46,13 +47,13 @@ hold_terms <- function(holder, node, is_term = TRUE) {
   } else if (is_grouping_bar(holder, node)) {
     hold_bar(holder, node)
   } else if (head %in% c(formula_operators, "(")) {
-    rewrite_arguments(node, function(operand) hold_terms(holder, operand, is_term))
+    rewrite_arguments(node, function(operand) hold_terms(holder, operand, is_term = is_term))
   } else if (head %in% c(grouping_specials, other_specials)) {
     hold_special(holder, node)
   } else if (!is_term && deparse1(node) %in% holder$inner_factors) {
     hold_inner_factor(holder, node)
   } else if (is.language(node)) {
-    hold_variable(holder, node, is_term)
+    hold_variable(holder, node, is_term = is_term)
   } else {
     node
   }
@@ -138,7 +139,8 @@ hold_group <- function(holder, node, outer = list()) {
   } else {
     labels <- interaction(values, drop = TRUE)
   }
-  factor_name <- paste(vapply(variables, deparse1, character(1)), collapse = ":")
+  variable_names <- vapply(variables, deparse1, character(1))
+  factor_name <- paste(variable_names, collapse = ":")
   column <- hold_column(holder, paste("group", factor_name), labels)
   holder$groups[[factor_name]] <- as.character(column)
   column
@@ -216,7 +218,7 @@ hold_special <- function(holder, node) {
     return(hold_strata(holder, node))
   }
   if (head == "pspline") {
-    # Its knots follow from its boundary, so with that written into the call every resample has the same basis.
+    # A spline's knots follow from its boundary, so with that written into the call every resample has the same basis.
     holder$bases <- c(holder$bases, deparse1(node))
     node$Boundary.knots <- attr(value_of(holder, node), "Boundary.knots")
   }

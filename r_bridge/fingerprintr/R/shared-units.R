@@ -14,7 +14,7 @@ grouped_table <- function(fit, adapter, caller) {
   for (i in seq_along(adapter$groups)) {
     name <- adapter$groups[i]
     if (is.null(recovered$table[[name]])) {
-      refuse_fit("The data has no column ", name, ", by which the fit is grouped.")
+      refuse_fit("The data has no column ", name, ", by which the fit is grouped. Add it, and fit the model again.")
     }
     if (i > 1) {
       recovered <- with_nested_labels(recovered, inner = name, outer = adapter$groups[i - 1])
@@ -49,7 +49,7 @@ with_nested_labels <- function(recovered, inner, outer) {
 drawn_units <- function(fit, recovered, clusters) {
   groups <- recovered$groups
   if (inherits(fit, "clogit") && length(groups) == 0) {
-    groups <- recovered$holder$strata # They are its matched sets.
+    groups <- recovered$holder$strata # A conditional logistic model's strata are its matched sets.
   }
   if (is.null(clusters)) {
     all_labels <- outermost_labels(recovered, groups)
@@ -57,11 +57,12 @@ drawn_units <- function(fit, recovered, clusters) {
     all_labels <- labels_from_user(recovered, groups, clusters)
   }
   if (is.null(all_labels)) {
-    return(list(crossed = names(groups)))
+    crossed_names <- if (length(groups) > 0) names(groups) else NULL
+    return(list(crossed = crossed_names))
   }
   labels <- all_labels[recovered$rows]
   if (anyNA(labels)) {
-    stop("clusters is missing in ", sum(is.na(labels)), " of the fit's rows.", call. = FALSE)
+    stop("clusters is missing in ", sum(is.na(labels)), " of the fit's rows. Give each a label.", call. = FALSE)
   }
 
   label_columns <- recovered$groups
@@ -97,7 +98,8 @@ labels_from_user <- function(recovered, groups, clusters) {
   if (names_a_column(clusters)) {
     is_named <- is_same_factor(as.character(names(groups)), clusters)
     if (any(is_named)) {
-      column_name <- groups[match(TRUE, is_named)]
+      first_match <- min(which(is_named))
+      column_name <- groups[[first_match]]
       return(recovered$holder$columns[[column_name]])
     }
     labels <- cluster_column(recovered, groups, clusters)
@@ -121,11 +123,11 @@ cluster_column <- function(recovered, groups, name) {
     column <- value_of(holder, as.name(name))
   }
   if (!has_rows(holder, column)) {
-    hint <- ""
+    problem <- paste0("clusters names ", name, ", and the data has no such column.")
     if (length(groups) > 0) {
-      hint <- paste0(" The fit is grouped by ", toString(names(groups)), ".")
+      problem <- paste0(problem, " The fit is grouped by ", toString(names(groups)), ".")
     }
-    stop("clusters names ", name, ", and the data has no such column.", hint, call. = FALSE)
+    stop(problem, " Name one of the data's columns, or give a label for each row.", call. = FALSE)
   }
   column
 }
@@ -133,7 +135,7 @@ cluster_column <- function(recovered, groups, name) {
 # Tells for each of the `factor_names` whether it is the grouping factor `name`. The factor a:b is the same as b:a.
 is_same_factor <- function(factor_names, name) {
   variables <- trimws(unlist(strsplit(name, ":")))
-  vapply(strsplit(factor_names, ":"), setequal, logical(1), variables)
+  vapply(strsplit(factor_names, ":"), setequal, logical(1), y = variables)
 }
 
 # Tells whether an argument such as `clusters` is the name of a column, and not a label for each row.

@@ -46,7 +46,7 @@ are_frequencies <- function(fit, adapter, recovered, column, answer) {
     return(FALSE)
   }
   weights <- recovered$table[[column]]
-  only_leave_out_rows <- all(weights <= 1) # They are all 0 or 1, and a row of weight 0 stands for no one.
+  only_leave_out_rows <- all(weights <= 1) # Such weights are all 0 or 1, and a row of weight 0 stands for no one.
   if (only_leave_out_rows || is_table_of_counts(recovered, column)) {
     return(TRUE)
   }
@@ -64,10 +64,10 @@ are_frequencies <- function(fit, adapter, recovered, column, answer) {
 # them doubles the log-likelihood.
 could_be_frequencies <- function(fit, adapter, recovered, column) {
   if (is_model_of_rates(fit, recovered)) {
-    return(FALSE) # Its weights are exposures.
+    return(FALSE) # The weights of a model of rates are exposures.
   }
   if (!is.null(adapter$frequencies)) {
-    return(!isFALSE(adapter$frequencies)) # It is NA if the class allows them.
+    return(!isFALSE(adapter$frequencies)) # A class that allows frequencies gives `maybe_frequencies`.
   }
   table <- recovered$table
   table[[column]] <- 2 * table[[column]]
@@ -75,9 +75,13 @@ could_be_frequencies <- function(fit, adapter, recovered, column) {
   if (is.null(doubled_fit)) {
     return(FALSE)
   }
-  ratio <- loglik_or_null(doubled_fit) / loglik_or_null(fit)
-  is_known <- length(ratio) == 1 && !is.na(ratio)
-  is_known && abs(ratio - 2) < doubling_tolerance
+  loglik <- loglik_or_null(fit)
+  doubled_loglik <- loglik_or_null(doubled_fit)
+  if (length(loglik) != 1 || length(doubled_loglik) != 1) {
+    return(FALSE)
+  }
+  ratio <- doubled_loglik / loglik
+  !is.na(ratio) && abs(ratio - 2) < doubling_tolerance
 }
 
 # Returns a fit's log-likelihood as a plain number, or NULL if it has none.
@@ -88,7 +92,7 @@ loglik_or_null <- function(fit) {
 # Tells whether a fit has a family for counts, but a response that is not all whole numbers.
 is_model_of_rates <- function(fit, recovered) {
   family_name <- attempt(stats::family(fit)$family)
-  is_for_counts <- isTRUE(grepl("poisson|nbinom|Negative Binomial", family_name))
+  is_for_counts <- length(family_name) == 1 && grepl("poisson|nbinom|Negative Binomial", family_name)
   y <- response_column(recovered)
   is_for_counts && is.numeric(y) && any(y != round(y), na.rm = TRUE)
 }
@@ -102,7 +106,7 @@ is_table_of_counts <- function(recovered, column) {
   could_classify <- function(values) is.atomic(values) && is.null(dim(values)) && !identical(values, weights)
   classifiers <- Filter(could_classify, unclass(recovered$table))
   response <- recovered$response
-  if (!isTRUE(response %in% names(classifiers))) {
+  if (is.null(response) || !response %in% names(classifiers)) {
     return(FALSE)
   }
   n_rows <- nrow(recovered$table)
@@ -113,7 +117,8 @@ is_table_of_counts <- function(recovered, column) {
   cells <- rep(1, n_rows)
   n_possible_cells <- 1
   coarsest_first <- names(sort(n_levels))
-  for (name in union(response, coarsest_first)) {
+  other_names <- setdiff(coarsest_first, response)
+  for (name in c(response, other_names)) {
     finer_cells <- copy_numbers(classifiers[[name]], cells) # This numbers each pair of a cell and a level.
     if (max(finer_cells) > max(cells)) {
       n_possible_cells <- n_possible_cells * n_levels[[name]]
@@ -122,5 +127,6 @@ is_table_of_counts <- function(recovered, column) {
   }
   is_response_measured <- !is_discrete(classifiers[[response]]) && n_levels[[response]] == n_rows
   fills_most_cells <- n_rows > n_possible_cells / 2
-  !anyDuplicated(cells) && fills_most_cells && !is_response_measured
+  has_one_row_per_cell <- !any(duplicated(cells))
+  has_one_row_per_cell && fills_most_cells && !is_response_measured
 }

@@ -5,7 +5,7 @@
 # methods. `recovered` has the `call` that the work evaluates, its `env` and its `holder` (recover_table). They serve
 # only to find those global variables, so all but `env` may be left out.
 
-# This keeps the socket `cluster` from one batch to the next, with the `work` that it has been given.
+# This environment keeps the socket `cluster` from one batch to the next, with the `work` that it has been given.
 socket_pool <- new.env()
 
 # Tells whether workers are forks. The option "fingerprintr.fork" overrides what the system suggests.
@@ -55,7 +55,9 @@ start_workers <- function(work, n_jobs, recovered) {
     generator = RNGkind()
   )
   parallel::clusterCall(socket_pool$cluster, standalone(copy_session), session)
-  parallel::clusterCall(socket_pool$cluster, standalone(receive_work), work, needed_globals(recovered), users_methods())
+  globals <- needed_globals(recovered)
+  methods <- users_methods()
+  parallel::clusterCall(socket_pool$cluster, standalone(receive_work), work, globals, methods)
   socket_pool$work <- work
 }
 
@@ -89,8 +91,10 @@ copy_session <- function(session) {
 # Runs on a worker. It stores the function `work` and the named lists `globals` and `methods` as global variables, and
 # enters the methods in base R's table of registered S3 methods.
 receive_work <- function(work, globals, methods) {
-  list2env(c(globals, methods, list(.fingerprintr_work = work)), globalenv())
-  list2env(methods, baseenv()[[".__S3MethodsTable__."]])
+  list2env(c(globals, methods), globalenv())
+  list2env(list(.fingerprintr_work = work), globalenv())
+  registered_methods <- baseenv()[[".__S3MethodsTable__."]]
+  list2env(methods, registered_methods)
   NULL
 }
 
@@ -111,7 +115,8 @@ needed_globals <- function(recovered) {
   named_objects <- lapply(direct_names, function(name) attempt(get0(name, recovered$env)))
   functions <- c(globals[is_function], Filter(is.function, named_objects))
   indirect_names <- unlist(lapply(functions, names_in_function))
-  globals[is_function | names(globals) %in% c(direct_names, indirect_names)]
+  is_named <- names(globals) %in% c(direct_names, indirect_names)
+  globals[is_function | is_named]
 }
 
 # Returns the S3 methods that this session, and no package, has registered for the generics of base and stats. R keeps

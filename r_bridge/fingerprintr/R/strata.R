@@ -7,7 +7,7 @@
 # `model_data` is a function of some column names. It returns a data frame of the model's rows, which has those columns
 # if the data does.
 strata_codes <- function(strata, model_data) {
-  # Each of these steps turns one form into the next.
+  # A name becomes a formula, a formula becomes a data frame, and a data frame becomes labels.
   if (names_a_column(strata)) {
     strata <- one_sided_formula(as.name(strata))
   }
@@ -32,7 +32,11 @@ strata_frame <- function(formula, data) {
   home <- environment(formula)
   for (name in setdiff(all.vars(formula), names(data))) {
     if (!exists(name, home) || is.function(get(name, home))) {
-      stop("strata names ", name, ", and the data has no such column.", call. = FALSE)
+      stop(
+        "strata names ", name, ", and the data has no such column. Name one of the data's columns, or give a label ",
+        "for each row.",
+        call. = FALSE
+      )
     }
   }
   stats::model.frame(formula, data, na.action = stats::na.pass)
@@ -40,7 +44,7 @@ strata_frame <- function(formula, data) {
 
 # Returns a data frame of the rows that `fit` used. That is its model frame if it has all the columns in `wanted`, or if
 # the fit has no data. Otherwise it is those rows of the data, which is looked for where the fit was made, or else in
-# the frame `caller`.
+# the environment `caller`.
 data_of_fit <- function(fit, wanted, caller) {
   fit <- unwrapped(fit)
   frame <- used_model_frame(fit)
@@ -48,13 +52,13 @@ data_of_fit <- function(fit, wanted, caller) {
     return(frame)
   }
   adapter <- adapter_of(fit)
-  origin <- making_of(fit, adapter, caller)
-  data <- as.data.frame(find_data(origin$call, origin, adapter))
-  if (nrow(data) == 0) {
+  origin <- origin_of(fit, adapter, caller)
+  data <- find_data(origin$call, origin, adapter)
+  if (is.null(data) || nrow(as.data.frame(data)) == 0) {
     return(frame)
   }
   rows <- recover_table(fit, adapter, caller)$rows
-  data <- data[rows, , drop = FALSE]
+  data <- as.data.frame(data)[rows, , drop = FALSE]
   for (name in intersect(names(frame), names(data))) {
     if (!identical(as.character(frame[[name]]), as.character(data[[name]]))) {
       stop("The data's ", name, " has changed since the fit, so its rows are unknown. Fit it again.", call. = FALSE)
