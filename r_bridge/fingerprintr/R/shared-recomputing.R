@@ -69,10 +69,12 @@ with_signs_of <- function(original, value) {
     return(value)
   }
   correlations <- column_correlations(original, value)
-  if (!any(correlations < 0, na.rm = TRUE)) {
+  # A column that is constant in the resample has no correlation, and keeps its sign.
+  is_reversed <- !is.na(correlations) & correlations < 0
+  if (!any(is_reversed)) {
     return(value)
   }
-  signs <- ifelse(correlations < 0, -1, 1)
+  signs <- ifelse(is_reversed, -1, 1)
   value * rep(signs, each = NROW(value))
 }
 

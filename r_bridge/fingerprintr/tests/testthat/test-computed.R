@@ -155,3 +155,9 @@ test_that("whole-number weights are frequencies in a table of counts, and are ot
   titanic <- glm(Survived ~ Sex, binomial, subset(as.data.frame(Titanic), Freq > 0), Freq)
   expect_match(fp_boot(titanic, 2)$account[2], "2,201 individuals")
 })
+
+test_that("a recomputed column that is constant keeps its values when another's sign is turned", {
+  original <- cbind(1:4, c(1, 2, 2, 1))
+  recomputed <- cbind(-(1:4), 5)
+  expect_equal(suppressWarnings(fingerprintr:::with_signs_of(original, recomputed)), cbind(1:4, 5))
+})
