@@ -122,17 +122,24 @@ refit_simulated <- function(adapter, recovered, reference) {
     responses <- stats::simulate(reference$fit, nsim = 1)
     responses[[1]]
   }
-  n_rows <- nrow(recovered$table)
-  n_columns <- NCOL(response_column(recovered))
   trial <- attempt(silently(simulate_response(seed = 1)))
-  if (is.null(trial) || !is.atomic(trial) || NROW(trial) != n_rows || NCOL(trial) != n_columns) {
+  if (!could_be_response(trial, recovered)) {
     return(NULL)
   }
   estimates_from <- table_estimator(adapter, recovered, reference)
+  all_rows <- seq_len(nrow(recovered$table))
   function(seed, ...) {
     table <- table_with_response(recovered, simulate_response(seed))
-    estimates_from(table, seq_len(n_rows))
+    estimates_from(table, all_rows)
   }
+}
+
+# Tells whether `value` is a vector or a matrix with the shape of the recovered table's response.
+could_be_response <- function(value, recovered) {
+  if (is.null(value) || !is.atomic(value)) {
+    return(FALSE)
+  }
+  NROW(value) == nrow(recovered$table) && NCOL(value) == NCOL(response_column(recovered))
 }
 
 # Returns the recovered table with another response.
