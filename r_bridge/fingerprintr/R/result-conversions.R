@@ -3,7 +3,7 @@
 # result.R lists the fields of a result. A replicate is the statistics of one resample. ?confint.fp_boot describes the
 # arguments for users.
 
-# boot.ci() would leave out infinite replicates, and so cut off a tail. It is given this number in their place.
+# The number that boot.ci() is given in place of an infinite replicate. It would leave those out, and so cut off a tail.
 nearly_infinite <- 1e100
 
 # Returns the replicates, with a row for each resample and a column for each statistic.
@@ -27,8 +27,10 @@ tidy_intervals <- function(x, conf.int = TRUE, conf.level = x$level, type = x$ty
   tidied <- data.frame(
     term = rownames(table), estimate = table$estimate, bias = table$bias, std.error = table$std_error
   )
-  # A result that an earlier release saved has no p-values, and then this adds no column.
-  tidied$p.value <- table[["p_value"]]
+  # A result that an earlier release saved has no p-values.
+  if ("p_value" %in% names(table)) {
+    tidied$p.value <- table$p_value
+  }
   if (!conf.int) {
     return(tidied)
   }
@@ -40,8 +42,7 @@ tidy_intervals <- function(x, conf.int = TRUE, conf.level = x$level, type = x$ty
 # Returns the chosen statistics as an object of class boot, for boot::boot.ci(). For a single statistic it has the
 # influence values `L`, which a BCa interval needs, if Python can give them.
 as_boot <- function(x, parm = seq_along(x$t0)) {
-  # A result has `probabilities` only if it went through every possible resample.
-  if (!inherits(x, "fp_boot") || !is.null(x$probabilities)) {
+  if (!inherits(x, "fp_boot") || is_exhaustive(x)) {
     stop("x must be a bootstrap of random resamples, as fp_boot() returns.", call. = FALSE)
   }
   chosen <- rownames(chosen_statistics(x$table, parm))
@@ -50,14 +51,17 @@ as_boot <- function(x, parm = seq_along(x$t0)) {
     stop("This scheme biases ", toString(biased), ". Choose the other statistics with parm.", call. = FALSE)
   }
   replicates <- x$t[, chosen, drop = FALSE]
-  replicates[] <- pmin(pmax(replicates, -nearly_infinite), nearly_infinite)
+  replicates[which(replicates > nearly_infinite)] <- nearly_infinite
+  replicates[which(replicates < -nearly_infinite)] <- -nearly_infinite
 
   # boot cannot draw our resamples again, which is what "parametric" tells it. With L, it does not need to.
   converted <- list(t0 = x$t0[chosen], t = replicates, R = x$R, sim = "parametric", call = match.call())
   if (length(chosen) == 1 && is_python_loaded() && !all(is.na(replicates))) {
-    # This is NULL, and so adds no field, if the model is gone or the scheme draws no rows or clusters.
+    # Python has no influence values if the model is gone, or if the scheme draws no rows or clusters.
     influence <- call_python("influence", token = x$id, name = chosen)
-    converted$L <- influence[!is.na(influence)]
+    if (!is.null(influence)) {
+      converted$L <- influence[!is.na(influence)]
+    }
   }
   structure(converted, class = "boot", boot_type = "boot")
 }

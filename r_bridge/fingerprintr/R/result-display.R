@@ -2,11 +2,17 @@
 #
 # A replicate is the statistics of one resample. ?confint.fp_boot describes the arguments for users.
 
-# A p-value is shown to three decimals, so a smaller one than this is shown only as being smaller.
+# The smallest p-value that three decimals can show. A smaller one is shown only as being smaller.
 least_shown_pvalue <- 0.001
 
-# A page of histograms has at most this many across, and as many down.
+# The most histograms that a page has across, and also down. More would be too small to read.
 most_panels_each_way <- 4
+
+# The number of bars that hist() is asked for, which is enough to show a skew or a second mode.
+n_histogram_bars <- 40
+
+# The number of values that a histogram of weighted replicates is drawn from. It shows probabilities to five decimals.
+n_histogram_values <- 1e5
 
 # Prints the estimates, intervals and p-values, between the result's heading and its footnotes. Returns `x` invisibly.
 print.fp_boot <- function(x, digits = 4, ...) {
@@ -72,14 +78,15 @@ plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$ty
 
   n_columns <- min(ceiling(sqrt(nrow(table))), most_panels_each_way)
   n_rows <- min(ceiling(nrow(table) / n_columns), most_panels_each_way)
-  former_parameters <- graphics::par(mfrow = c(n_rows, n_columns), mar = c(2.5, 1, 2.5, 1))
+  margins <- c(bottom = 2.5, left = 1, top = 2.5, right = 1)
+  former_parameters <- graphics::par(mfrow = c(n_rows, n_columns), mar = margins)
   on.exit(graphics::par(former_parameters))
 
   can_be_drawn <- colnames(replicates)[colSums(is.finite(replicates)) > 0]
   for (name in intersect(rownames(table), can_be_drawn)) {
     draw_histogram(replicates[, name], x$probabilities, name, user_style = list(...))
-    estimate_and_ends <- unlist(table[name, c("estimate", "lower", "upper")])
-    graphics::abline(v = estimate_and_ends, lty = c("solid", "dashed", "dashed"))
+    graphics::abline(v = table[name, "estimate"], lty = "solid")
+    graphics::abline(v = c(table[name, "lower"], table[name, "upper"]), lty = "dashed")
   }
   invisible(x)
 }
@@ -89,10 +96,11 @@ plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$ty
 draw_histogram <- function(values, probabilities, title, user_style) {
   if (!is.null(probabilities)) {
     # hist() takes no weights, so each value is repeated in proportion to its probability.
-    n_copies_in_all <- 1e5
-    values <- rep(values, round(n_copies_in_all * probabilities))
+    values <- rep(values, round(n_histogram_values * probabilities))
   }
-  style <- list(breaks = 40, main = title, xlab = "", yaxt = "n", border = NA, col = "steelblue", font.main = 1)
+  style <- list(
+    breaks = n_histogram_bars, main = title, xlab = "", yaxt = "n", border = NA, col = "steelblue", font.main = 1
+  )
   style <- utils::modifyList(style, user_style)
   # hist() turns its first argument's expression into text. With quote(), that is a name and not all the numbers.
   do.call(graphics::hist, c(list(quote(values)), style))

@@ -11,7 +11,7 @@
 confint.fp_boot <- function(object, parm, level = object$level, type = object$type, scale = "variance",
                             alternative = "two.sided", n_inner = NULL, method = NULL, ...) {
   if (...length() > 0) {
-    stop("confint has no argument ", toString(...names()), ".", call. = FALSE)
+    stop("confint has no argument ", toString(...names()), ". See ?confint.fp_boot for its arguments.", call. = FALSE)
   }
   if (!is.null(method)) {
     type <- method
@@ -67,15 +67,20 @@ checked_alternative <- function(alternative) {
   match.arg(alternative, c("two.sided", "less", "greater"))
 }
 
+# Returns Python's spelling of the full name of an alternative.
+alternative_for_python <- function(alternative) {
+  if (alternative == "two.sided") "two-sided" else alternative
+}
+
 # Returns a request for an interval, in Python's terms: a list of `level`, `method` (which R calls the type), `scale`,
 # `alternative` and `n_inner`. The scale tells whether random effects have variances or standard deviations. `n_inner`
-# is the number of resamples of each resample, for a type that needs those. Python spells "two.sided" as "two-sided".
+# is the number of resamples of each resample, for a type that needs those.
 interval_request <- function(level, type, scale = "variance", alternative = "two.sided", n_inner = NULL) {
   list(
     level = checked_level(level),
     method = checked_interval_type(type),
     scale = checked_scale(scale),
-    alternative = sub(".", "-", checked_alternative(alternative), fixed = TRUE),
+    alternative = alternative_for_python(checked_alternative(alternative)),
     n_inner = n_inner
   )
 }
@@ -99,31 +104,34 @@ result_intervals <- function(x, level, type, ...) {
   interval_table(reply, names(x$t0))
 }
 
-# Runs the Python verb `.verb`, with the arguments in `...`, on `.result` for an interval of the type `.type`. Returns
-# NULL if Python no longer has the result's model, and the result was not saved with what that type needs. The dots keep
-# R from matching the verb's arguments to these three.
-ask_about_result <- function(.result, .type, .verb, ...) {
-  can_be_restored <- !is.null(.result$saved) && identical(.type, .result$type)
+# Runs a Python `verb`, with the arguments in `...`, on a `result` for an interval of this `type`. Returns NULL if
+# Python no longer has the result's model, and the result was not saved with what that type needs.
+ask_about_result <- function(result, type, verb, ...) {
+  can_be_restored <- !is.null(result$saved) && identical(type, result$type)
   if (can_be_restored) {
     # The text is long and seldom needed, so Python is given a function that fetches it.
-    return(call_python(.verb, token = .result$id, saved = function() .result$saved, ...))
+    return(call_python(verb, token = result$id, saved = function() result$saved, ...))
   }
   if (!is_python_loaded()) {
     return(NULL)
   }
-  call_python(.verb, token = .result$id, saved = NULL, ...)
+  call_python(verb, token = result$id, saved = NULL, ...)
 }
 
 # Returns the table of a percentile, basic or normal interval from the replicates of `x` as they stand, and stops for
-# any other type, or if the resamples have unequal `probabilities`, as the exhaustive scheme's do. It warns if some
-# replicates are predicted. The table has no p-values and no Monte Carlo errors.
+# any other type, or for the exhaustive scheme, whose resamples have unequal probabilities. It warns if some replicates
+# are predicted. The table's p-values and Monte Carlo errors are NA.
 intervals_without_model <- function(x, request) {
-  if (!request$method %in% c("percentile", "basic", "normal") || !is.null(x$probabilities)) {
+  if (!request$method %in% c("percentile", "basic", "normal") || is_exhaustive(x)) {
     stop("This result no longer has its model. Bootstrap again, giving that level and type.", call. = FALSE)
   }
   prediction_error <- 0
   if (!all(x$refitted)) {
-    warning("This result no longer has its model, so this interval rests on unverified predictions.", call. = FALSE)
+    warning(
+      "This result no longer has its model, so this interval rests on unverified predictions. To have them verified, ",
+      "bootstrap again.",
+      call. = FALSE
+    )
     prediction_error <- NA_real_
   }
 
@@ -145,9 +153,17 @@ intervals_without_model <- function(x, request) {
     ends$upper <- Inf
   }
   data.frame(
-    estimate = statistics$t0, bias = bias, std_error = std_error, lower = ends$lower, upper = ends$upper,
-    p_value = NA_real_, mc_lower = NA_real_, mc_upper = NA_real_,
-    pred_lower = prediction_error, pred_upper = prediction_error, n = colSums(!is.na(statistics$t))
+    estimate = statistics$t0,
+    bias = bias,
+    std_error = std_error,
+    lower = ends$lower,
+    upper = ends$upper,
+    p_value = NA_real_,
+    mc_lower = NA_real_,
+    mc_upper = NA_real_,
+    pred_lower = prediction_error,
+    pred_upper = prediction_error,
+    n = colSums(!is.na(statistics$t))
   )
 }
 
@@ -162,10 +178,12 @@ simple_interval_ends <- function(statistics, bias, std_error, request) {
     centre <- statistics$t0 - bias
     has_infinite_replicate <- colSums(is.infinite(statistics$t)) > 0
     centre[has_infinite_replicate] <- NA
-    return(list(lower = centre + std_error * stats::qnorm(tail), upper = centre + std_error * stats::qnorm(1 - tail)))
+    lower <- centre + std_error * stats::qnorm(tail)
+    upper <- centre + std_error * stats::qnorm(1 - tail)
+    return(list(lower = lower, upper = upper))
   }
-  low_quantile <- apply(statistics$t, 2, stats::quantile, tail, na.rm = TRUE, names = FALSE)
-  high_quantile <- apply(statistics$t, 2, stats::quantile, 1 - tail, na.rm = TRUE, names = FALSE)
+  low_quantile <- apply(statistics$t, 2, stats::quantile, probs = tail, na.rm = TRUE, names = FALSE)
+  high_quantile <- apply(statistics$t, 2, stats::quantile, probs = 1 - tail, na.rm = TRUE, names = FALSE)
   if (request$method == "percentile") {
     return(list(lower = low_quantile, upper = high_quantile))
   }

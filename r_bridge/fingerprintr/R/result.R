@@ -18,10 +18,10 @@
 #   n_evaluations  Python's count of evaluations of the objective.
 #   probabilities  Each replicate's probability under the exhaustive scheme, and otherwise NULL.
 #   sd             A list of `t0` and `t` on the scale "sd".
-#   table          That interval for each statistic, as interval_table() gives it.
+#   table          Each statistic's interval of that level and type, as interval_table() gives it.
 #   account        The lines with which summary() tells how the result was made.
 #   heading        The lines that print() shows above the table.
-#   footnotes      The lines that it shows below.
+#   footnotes      The lines that print() shows below the table.
 #   engine         What did the refits, such as "compiled".
 #   id             The token by which Python and remembered_model() know the result.
 #   saved          Text from which Python can restore the result without its model. It is NULL for the type
@@ -55,12 +55,12 @@ new_result <- function(reply, level, coefficient_names) {
   structure(result, class = "fp_boot")
 }
 
-# Returns a list of the named estimates `t0` and the matrix of replicates `t`. `scale` is Python's list for one scale,
-# which has both as plain vectors, and the statistics' `names`.
-statistics_on_scale <- function(scale, coefficient_names) {
-  statistic_names <- unlist(scale$names)
-  estimates <- statistics_vector(scale$t0, statistic_names, coefficient_names)
-  replicates <- statistics_matrix(nan_as_na(scale$t), statistic_names, coefficient_names)
+# Returns a list of the named estimates `t0` and the matrix of replicates `t`. `from_python` is Python's list for one
+# scale, which has both as plain vectors, and the statistics' `names`.
+statistics_on_scale <- function(from_python, coefficient_names) {
+  statistic_names <- unlist(from_python$names)
+  estimates <- statistics_vector(from_python$t0, statistic_names, coefficient_names)
+  replicates <- statistics_matrix(nan_as_na(from_python$t), statistic_names, coefficient_names)
   list(t0 = estimates, t = replicates)
 }
 
@@ -81,8 +81,9 @@ statistics_matrix <- function(values, statistic_names, coefficient_names) {
 # and each of those gets a column of NA.
 coefficients_first <- function(columns, coefficient_names) {
   ordered_names <- c(coefficient_names, setdiff(colnames(columns), coefficient_names))
-  ordered <- columns[, match(ordered_names, colnames(columns)), drop = FALSE]
-  dimnames(ordered) <- list(NULL, ordered_names)
+  is_estimated <- ordered_names %in% colnames(columns)
+  ordered <- matrix(NA_real_, nrow(columns), length(ordered_names), dimnames = list(NULL, ordered_names))
+  ordered[, is_estimated] <- columns[, match(ordered_names[is_estimated], colnames(columns))]
   ordered
 }
 
@@ -97,7 +98,8 @@ names_on_scale <- function(coefficient_names, statistic_names) {
 
 # Returns a data frame with a row for each statistic, from Python's list of `columns`, whose `term` names the rows. It
 # has the estimate, bias, standard error, interval and p-value; each endpoint's Monte Carlo error (mc_) and prediction
-# error (pred_); any failure_columns(); and `n`, the number of replicates that have a value.
+# error (pred_); any failure_columns(); and `n`, the number of replicates that have a value. A coefficient that Python
+# lacks gets a row of NA.
 interval_table <- function(columns, coefficient_names) {
   statistic_names <- unlist(columns$term)
   ordered_names <- union(names_on_scale(coefficient_names, statistic_names), statistic_names)
@@ -114,7 +116,8 @@ failure_columns <- function(table) {
   intersect(c("failed_lower", "failed_upper"), names(table))
 }
 
-# Returns the first line of the account of a result, or of a power analysis. That line tells what it is about.
+# Returns the first line of the account of a result, or of a power analysis. That line tells what it is about. Results
+# that users have saved have no field for it.
 account_title <- function(x) {
   x$account[1]
 }
@@ -127,8 +130,13 @@ result_on_scale <- function(x, scale) {
   x[c("t0", "t")]
 }
 
+# Tells whether the result `x` went through every possible resample, and not through random ones.
+is_exhaustive <- function(x) {
+  !is.null(x$probabilities)
+}
+
 # Tells for each statistic of the result `x` whether its scheme biases it. Python gives such a statistic replicates, but
-# no standard error and no interval.
+# no standard error and no interval. It is told by that, since results that users have saved have no field for it.
 is_biased <- function(x) {
   has_replicates <- colSums(is.finite(x$t)) > 1
   is.na(x$table$std_error) & is.na(x$table$lower) & has_replicates
@@ -144,7 +152,7 @@ chosen_statistics <- function(table, parm) {
   }
   if (!all(is_known)) {
     unknown <- parm[!is_known]
-    stop("There is no statistic ", unknown[1], ".", call. = FALSE)
+    stop("There is no statistic ", unknown[1], ". Choose among those that the result prints.", call. = FALSE)
   }
   table[parm, , drop = FALSE]
 }

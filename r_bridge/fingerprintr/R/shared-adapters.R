@@ -37,15 +37,14 @@
 #
 # These offer quicker ways than its own call. Each is a function of no arguments, which raises an error if it does not
 # suit the fit. Whatever it returns is checked against the fit's own refits. shared-quicker-ways.R gives the fields.
-#   compiled      describes the fit as one of Python's models
-#   equations     returns the scores, whose weighted sum is 0 at a resample's optimum
-#   fitter        returns a quick function that refits some rows, and each row's influence
+#   compiled      a function that describes the fit as one of Python's models
+#   equations     a function that returns the scores, whose weighted sum is 0 at a resample's optimum
+#   fitter        a function that returns a quick way to refit some rows, and each row's influence
 
-# As the field `frequencies`, this says that a fit's weights may count individuals, and its data or the user must tell.
+# The value of the field `frequencies` if a fit's weights may count individuals, so that its data or the user must tell.
 maybe_frequencies <- NA
 
-# Returns the adapter of a fit, without the defaults that adapter_of() adds. So does each of the methods below, whose
-# comment tells what is special about its class.
+# Returns the adapter of a fit, without the defaults that adapter_of() adds.
 fp_adapter <- function(fit, ...) {
   UseMethod("fp_adapter")
 }
@@ -53,7 +52,10 @@ fp_adapter <- function(fit, ...) {
 # Returns a fit's adapter, with defaults for the fields that its class leaves out. `fields` are those that it gives.
 adapter_of <- function(fit, fields = fp_adapter(fit)) {
   if (!is.list(fields)) {
-    stop("fp_adapter() must return a list for the class ", class(fit)[1], ".", call. = FALSE)
+    stop(
+      "fp_adapter() must return a list for the class ", class(fit)[1], ". See ?fp_adapter for its fields.",
+      call. = FALSE
+    )
   }
   defaults <- list(
     coefficients = default_coefficients,
@@ -79,7 +81,8 @@ default_coefficients <- function(fit) {
   # With these arguments, rows or columns that have no names are numbered.
   row_names <- rownames(coefficients, do.NULL = FALSE, prefix = "")
   column_names <- colnames(coefficients, do.NULL = FALSE, prefix = "")
-  stats::setNames(c(coefficients), outer(row_names, column_names, paste, sep = ":"))
+  entry_names <- paste(row_names[row(coefficients)], column_names[col(coefficients)], sep = ":")
+  stats::setNames(as.vector(coefficients), entry_names)
 }
 
 # Returns the data frame that a fit has kept, or else its model frame, or else NULL.
@@ -115,12 +118,13 @@ frequencies_unless <- function(ruled_out) {
   if (ruled_out) FALSE else maybe_frequencies
 }
 
-# A class that has no method of its own gets only the defaults.
+# Returns an empty adapter, so that a class that has no method of its own gets only the defaults.
 fp_adapter.default <- function(fit, ...) {
   list()
 }
 
-# A linear model estimates its variance, so only its weights' ratios matter and they are no frequencies.
+# Returns the adapter of a linear model. It estimates its variance, so only its weights' ratios matter and they are no
+# frequencies.
 fp_adapter.lm <- function(fit, ...) {
   list(
     compiled = function() compiled_regression(fit),
@@ -129,14 +133,15 @@ fp_adapter.lm <- function(fit, ...) {
   )
 }
 
-# A robust regression must not inherit lm's quicker ways. It is least squares where no residual is large, and so could
-# pass their checks, but need not be least squares in a resample.
+# Returns the adapter of a robust regression, which must not inherit lm's quicker ways. It is least squares where no
+# residual is large, and so could pass their checks, but need not be least squares in a resample.
 fp_adapter.rlm <- function(fit, ...) {
   list(frequencies = identical(fit$call$wt.method, "case"))
 }
 
-# A generalised linear model has lm's quicker ways. Its weights are no frequencies if it estimates a dispersion, since
-# then only their ratios matter; nor if its response is shares, since then they are the numbers of trials.
+# Returns the adapter of a generalised linear model, which has lm's quicker ways. Its weights are no frequencies if it
+# estimates a dispersion, since then only their ratios matter; nor if its response is shares, since then they are the
+# numbers of trials. A fit whose `family` is not one of R's families gets only the defaults.
 fp_adapter.glm <- function(fit, ...) {
   if (!inherits(fit$family, "family")) {
     return(list())
@@ -147,17 +152,18 @@ fp_adapter.glm <- function(fit, ...) {
   adapter
 }
 
-# A fit by MASS::glm.nb() also estimates theta, which Python's model calls its dispersion.
+# Returns the adapter of a fit by MASS::glm.nb(). It also estimates theta, which Python's model calls its dispersion.
 fp_adapter.negbin <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), theta = fit$theta),
+    coefficients = function(refit) c(stats::coef(refit), theta = refit$theta),
     frequencies = maybe_frequencies,
     restart = list(start = stats::coef(fit), init.theta = fit$theta),
     compiled = function() c(compiled_regression(fit), list(renamed = list(dispersion = "theta")))
   )
 }
 
-# A fit by nls() names its parameters in its formula. A vector of them is `a` there, and a1, a2... in the coefficients.
+# Returns the adapter of a fit by nls(), which names its parameters in its formula. A vector of them is `a` there, and
+# a1, a2 and so on in the coefficients.
 fp_adapter.nls <- function(fit, ...) {
   coefficient_names <- names(stats::coef(fit))
   vector_names <- sub("[0-9]+$", "", coefficient_names)
@@ -169,10 +175,10 @@ fp_adapter.nls <- function(fit, ...) {
   )
 }
 
-# A fit by MASS::polr() keeps its thresholds apart from its coefficients, as `zeta`.
+# Returns the adapter of a fit by MASS::polr(), which keeps its thresholds apart from its coefficients, as `zeta`.
 fp_adapter.polr <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), fit$zeta),
+    coefficients = function(refit) c(stats::coef(refit), refit$zeta),
     frequencies = maybe_frequencies,
     with_errors = list(Hess = TRUE),
     restart = list(start = c(stats::coef(fit), fit$zeta)),
@@ -181,22 +187,23 @@ fp_adapter.polr <- function(fit, ...) {
   )
 }
 
-# A fit by ordinal::clm() may be Python's cumulative link model.
+# Returns the adapter of a fit by ordinal::clm(), which may be compiled as Python's cumulative link model.
 fp_adapter.clm <- function(fit, ...) {
   list(frequencies = maybe_frequencies, compiled = function() describe_ordered(fit))
 }
 
-# A fit by pscl::zeroinfl() also has a theta if its counts are negative binomial.
+# Returns the adapter of a fit by pscl::zeroinfl(), which also has a theta if its counts are negative binomial.
 fp_adapter.zeroinfl <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), theta = unname(fit$theta)),
+    coefficients = function(refit) c(stats::coef(refit), theta = unname(refit$theta)),
     frequencies = maybe_frequencies,
     compiled = function() compiled_zeroinfl(fit),
     equations = function() zeroinfl_equations(fit)
   )
 }
 
-# A Cox model has a quick fitter. If it has a robust variance, its weights are taken for sampling weights.
+# Returns the adapter of a Cox model, which has a quick fitter. If it has a robust variance, its weights are taken for
+# sampling weights.
 fp_adapter.coxph <- function(fit, ...) {
   list(
     coefficients = cox_coefficients,
@@ -205,7 +212,8 @@ fp_adapter.coxph <- function(fit, ...) {
   )
 }
 
-# A parametric survival model has scores. If it has a robust variance, its weights are taken for sampling weights.
+# Returns the adapter of a parametric survival model, which has scores. If it has a robust variance, its weights are
+# taken for sampling weights.
 fp_adapter.survreg <- function(fit, ...) {
   list(
     coefficients = survreg_coefficients,
@@ -214,7 +222,7 @@ fp_adapter.survreg <- function(fit, ...) {
   )
 }
 
-# This serves nlme's lme() and its nonlinear nlme(), whose parameters are named in `plist`.
+# Returns the adapter of a fit by nlme's lme(), or by its nonlinear nlme(), whose parameters are named in `plist`.
 fp_adapter.lme <- function(fit, ...) {
   list(
     coefficients = nlme_coefficient_reader(fit),
@@ -226,32 +234,32 @@ fp_adapter.lme <- function(fit, ...) {
   )
 }
 
-# This serves nlme's gls() and gnls(). See shared-nlme.R.
+# Returns the adapter of a fit by nlme's gls() or gnls(). See shared-nlme.R.
 fp_adapter.gls <- function(fit, ...) {
   gls_adapter(fit)
 }
 
-# This serves mgcv's additive models. See shared-mgcv.R.
+# Returns the adapter of one of mgcv's additive models. See shared-mgcv.R.
 fp_adapter.gam <- function(fit, ...) {
   gam_adapter(fit)
 }
 
-# This serves geepack's estimating equations. See shared-repeated.R.
+# Returns the adapter of a fit by geepack's estimating equations. See shared-repeated.R.
 fp_adapter.geeglm <- function(fit, ...) {
   geeglm_adapter(fit)
 }
 
-# This serves mmrm's models of repeated measures. See shared-repeated.R.
+# Returns the adapter of one of mmrm's models of repeated measures. See shared-repeated.R.
 fp_adapter.mmrm <- function(fit, ...) {
   mmrm_adapter(fit)
 }
 
-# This serves aov() with an Error() term. See shared-repeated.R.
+# Returns the adapter of a fit by aov() with an Error() term. See shared-repeated.R.
 fp_adapter.aovlist <- function(fit, ...) {
   aovlist_adapter(fit)
 }
 
-# A fit to a survey design is refused. It would otherwise be taken for a glm of independent rows.
+# Refuses a fit to a survey design, which would otherwise be taken for a glm of independent rows.
 fp_adapter.svyglm <- function(fit, ...) {
   refuse_fit(
     "The rows of this fit belong to a survey design, which fp_boot cannot resample. Fit it to ",
@@ -259,18 +267,18 @@ fp_adapter.svyglm <- function(fit, ...) {
   )
 }
 
-# nnet::multinom() computes its Hessian only if it is asked to.
+# Returns the adapter of a fit by nnet::multinom(), which computes its Hessian only if it is asked to.
 fp_adapter.multinom <- function(fit, ...) {
   list(with_errors = list(Hess = TRUE))
 }
 
-# This serves lme4's fits where their own call refits them. See shared-lme4.R.
+# Returns the adapter of an lme4 fit, for when its own call refits it. See shared-lme4.R.
 fp_adapter.merMod <- function(fit, ...) {
   mermod_adapter(fit)
 }
 
-# A glmmTMB fit with no random effects may be compiled as any regression is. For one that has some, describe_any() tries
-# a compiled model before it turns to the fit's call.
+# Returns the adapter of a glmmTMB fit. One with no random effects may be compiled as any regression is. For one that
+# has some, describe_any() tries a compiled model before it turns to the fit's call.
 fp_adapter.glmmTMB <- function(fit, ...) {
   adapter <- list(
     coefficients = glmmtmb_coefficients,
@@ -285,12 +293,12 @@ fp_adapter.glmmTMB <- function(fit, ...) {
   adapter
 }
 
-# This serves ordinal::clmm() where its own call refits it.
+# Returns the adapter of a fit by ordinal::clmm(), for when its own call refits it.
 fp_adapter.clmm <- function(fit, ...) {
   list(coefficients = clmm_coefficients, spare = list(Hess = FALSE), with_errors = list(Hess = TRUE))
 }
 
-# This serves structural equation models. See shared-lavaan.R.
+# Returns the adapter of a structural equation model. See shared-lavaan.R.
 fp_adapter.lavaan <- function(fit, ...) {
   lavaan_adapter(fit)
 }

@@ -11,7 +11,7 @@
 # `n_jobs` and `weights`; and `draws_units`, which is TRUE if resamples draw rows or clusters, and FALSE if they keep
 # the rows and make new responses.
 
-# These schemes keep the rows, and make new responses.
+# The names of the schemes that keep the rows, and make new responses.
 response_schemes <- c("parametric", "semiparametric", "residual", "wild", "responses")
 
 # Returns the description of any fit.
@@ -23,24 +23,35 @@ response_schemes <- c("parametric", "semiparametric", "residual", "wild", "respo
 #   scheme    the name of the resampling scheme if it is known, or "responses" if the user gives new responses
 describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1, weights = NULL, scheme = NULL) {
   require_kind_of_weights(weights)
-  # The user may spell a scheme in several ways, such as "Semi-parametric".
-  plain_scheme <- gsub("[-_ ]", "", tolower(scheme))
   request <- list(
     clusters = clusters,
     engine = engine,
     caller = caller,
     n_jobs = n_jobs,
     weights = weights,
-    draws_units = !any(plain_scheme %in% response_schemes)
+    draws_units = !makes_new_responses(scheme)
   )
   fit <- unwrapped(fit)
   if (engine == "lme4" && !is_mixed_fit(fit)) {
-    stop("engine = \"lme4\" is for lme4's own fits, and this one's class is ", class(fit)[1], ".", call. = FALSE)
+    stop(
+      "engine = \"lme4\" is for lme4's own fits, and this one's class is ", class(fit)[1], ". Leave out engine.",
+      call. = FALSE
+    )
   }
   if (engine == "update" || !is_mixed_fit(fit)) {
     return(describe_refitted(fit, request))
   }
   describe_compilable(fit, request)
+}
+
+# Tells whether a `scheme` is known to keep the rows and make new responses. It is NULL if it is not known yet.
+makes_new_responses <- function(scheme) {
+  if (is.null(scheme)) {
+    return(FALSE)
+  }
+  # The user may spell a scheme in several ways, such as "Semi-parametric".
+  plain_scheme <- gsub("[-_ ]", "", tolower(scheme))
+  any(plain_scheme %in% response_schemes)
 }
 
 # Stops unless the user's argument `weights` is NULL, "frequency" or "sampling".
@@ -102,13 +113,15 @@ describe_compilable <- function(fit, request) {
     if (request$engine == "lme4") {
       stop(outcome$refusal)
     }
-    return(c(describe_refitted(fit, request), list(why = conditionMessage(outcome$refusal))))
+    description <- describe_refitted(fit, request)
+    return(c(description, list(why = conditionMessage(outcome$refusal))))
   }
   mixed_or_refitted(fit, outcome$matrices, computed$held_terms, request)
 }
 
 # Returns a "mixed" description if a compiled model can draw the units that are wanted, and otherwise a "refitted" one.
 # The former has the `matrices` from describe_fit(), and:
+#   kind          the text "mixed"
 #   held_terms    the text of what the call computes from the whole data, and resamples keep as it is
 #   through_lme4  whether lme4 must compute the deviance
 #   drawn         the name of the grouping factor to draw, or NULL for the default

@@ -7,22 +7,22 @@
 #
 # A *node* is an unevaluated expression. A call that was made by do.call() may have values in place of expressions.
 
-# These arguments name a grouping factor, if they have a value for each row.
+# The names of the arguments that give a grouping factor, if they have a value for each row.
 grouping_arguments <- c("id", "cluster", "clusters", "random", "subject")
 
-# These arguments are never held, even if they happen to have as many values as there are rows.
+# The names of the arguments that are never held, even if they happen to have as many values as there are rows.
 arguments_without_rows <- c(
   "data", "subset", "start", "init", "control", "na.action", "contrasts", "lower", "upper", "knots"
 )
 
-# These arguments give each row a starting value.
+# The names of the arguments that give each row a starting value.
 start_arguments <- c("mustart", "etastart")
 
 # Holds the arguments of a call, but not those at the positions `skipped`. It returns the new call.
 hold_arguments <- function(holder, call, skipped) {
   argument_names <- names(call)
   if (is.null(argument_names)) {
-    argument_names <- character(length(call))
+    argument_names <- rep("", length(call))
   }
   for (i in setdiff(argument_positions(call), skipped)) {
     # Assigning a list keeps an argument that is NULL, which call[[i]] <- NULL would delete.
@@ -76,7 +76,10 @@ hold_row_values <- function(holder, name, node, value) {
   }
   # A start changes no estimate, so it needs no recipe.
   if (!name %in% start_arguments) {
-    expression <- if (is.language(node)) node else NULL
+    expression <- node
+    if (!is.language(node)) {
+      expression <- NULL # The call has the values themselves, and does not tell how they were made.
+    }
     note_recipe(holder, as.character(column), expression, role = "other", argument = name)
   }
   column
@@ -117,9 +120,9 @@ with_recorded_contrasts <- function(call, fit, fitter, holder) {
   if (length(contrasts) == 0 || !takes_contrasts(call, fit, fitter) || are_default_contrasts(contrasts, call)) {
     return(call)
   }
-  new_names <- holder$new_names[names(contrasts)]
-  is_held <- !is.na(new_names)
-  names(contrasts)[is_held] <- new_names[is_held]
+  factor_names <- names(contrasts)
+  is_held <- factor_names %in% names(holder$new_names)
+  names(contrasts)[is_held] <- holder$new_names[factor_names[is_held]]
   call$contrasts <- contrasts
   call
 }

@@ -17,8 +17,11 @@ in_batches <- function(refit, recovered, reference, n_jobs) {
   force(n_jobs)
   # This is made once and not for each batch, so that on_sockets() can see that its workers have it already.
   refit_outcome <- function(resample) {
-    set.seed(1) # A fitter that draws random numbers gets the same ones on any worker.
-    outcome_of(simplified(refit(resample$rows, resample$copies, resample$weights)))
+    set.seed(1) # Any fixed seed will do: a fitter that draws random numbers then gets the same ones on every worker.
+    outcome_of({
+      estimates <- refit(resample$rows, resample$copies, resample$weights)
+      simplified(estimates)
+    })
   }
   function(rows, copies, weights, sizes) {
     # The reference fit's methods may look for its data, so the original table is put back.
@@ -35,15 +38,19 @@ split_resamples <- function(rows, copies, weights, sizes) {
   ends <- cumsum(sizes)
   lapply(seq_along(sizes), function(i) {
     positions <- seq.int(to = ends[i], length.out = sizes[i])
-    list(rows = rows[positions], copies = copies[positions], weights = weights[positions])
+    own_weights <- NULL
+    if (!is.null(weights)) {
+      own_weights <- weights[positions]
+    }
+    list(rows = rows[positions], copies = copies[positions], weights = own_weights)
   })
 }
 
 # Gathers the outcomes of some refits for Python, as a list of:
 #   values   the estimates, with a column for each resample. Those of a refit that failed are NA
-#   failed   whether each refit failed
+#   failed   whether each refit failed to give estimates
 #   remarks  the distinct remarks, as remark_on() gives them
-#   codes    the position of each resample's remark among those
+#   codes    the position of each resample's remark among the distinct ones
 batch_results <- function(outcomes, reference) {
   failed <- vapply(outcomes, function(outcome) is.null(outcome$value), logical(1))
   n_estimates <- sum(!is.na(reference$estimates))
@@ -51,7 +58,7 @@ batch_results <- function(outcomes, reference) {
   for (i in which(!failed)) {
     values[, i] <- outcomes[[i]]$value
   }
-  remarks <- vapply(outcomes, remark_on, character(1), reference$usual_warnings)
+  remarks <- vapply(outcomes, remark_on, character(1), usual_warnings = reference$usual_warnings)
   list(values = values, failed = failed, remarks = unique(remarks), codes = label_numbers(remarks))
 }
 

@@ -62,17 +62,17 @@ require_package <- function(name) {
   }
 }
 
-# Turns the user's loglik(theta, data) into a function of theta alone. Python sends bare numbers, so that function gives
-# them the parameters' `names`.
-bind_loglik <- function(loglik, data, names) {
+# Turns the user's loglik(theta, data), or any function with those arguments that returns numbers, into a function of
+# theta alone. Python sends bare numbers, so that function gives them the `parameter_names`.
+bind_loglik <- function(loglik, data, parameter_names) {
   # The arguments are evaluated now, since the caller's variables may have changed by the time of the first call.
   force(loglik)
   force(data)
-  names <- unlist(names)
+  parameter_names <- unlist(parameter_names)
   function(theta) {
-    value <- loglik(stats::setNames(theta, names), data)
+    value <- loglik(stats::setNames(theta, parameter_names), data)
     if (!is.numeric(value) && !is.logical(value)) {
-      stop("The function must return numbers, not ", class(value)[1], ".")
+      stop("The function must return numbers, not ", class(value)[1], ". Check the value of its last expression.")
     }
     value
   }
@@ -80,10 +80,14 @@ bind_loglik <- function(loglik, data, names) {
 
 # Turns the user's gradient(theta, data) into a function of theta alone that returns the total gradient. The user's
 # function may return that total, or a matrix with a row for each row of the data.
-bind_gradient <- function(gradient, data, names) {
-  bound_gradient <- bind_loglik(gradient, data, names)
+bind_gradient <- function(gradient, data, parameter_names) {
+  bound_gradient <- bind_loglik(gradient, data, parameter_names)
   function(theta) {
-    gradients <- matrix(bound_gradient(theta), ncol = length(theta))
-    colSums(gradients)
+    gradients <- bound_gradient(theta)
+    is_total <- length(gradients) == length(theta)
+    if (is_total) {
+      return(as.double(gradients))
+    }
+    colSums(matrix(gradients, ncol = length(theta)))
   }
 }

@@ -7,7 +7,7 @@
 # some rows of the data frame: it takes their numbers and returns the numbers of those that are kept, or NULL if the
 # expression fails. The trials keep each *unit* whole, which is a cluster if the model has any, and otherwise a row.
 
-# A choice is tried on this many random halves of the units.
+# The number of random halves of the units on which a choice of rows is tried. One half may hide a dependence by chance.
 n_trial_halves <- 8
 
 # Returns the `origin` of a fit, which has its `call`, its `formula`, and the `home` in which the call's names are
@@ -27,7 +27,7 @@ with_choice_as_subset <- function(origin) {
     return(origin)
   }
   frame <- get(frame_name, home)
-  subset_node <- choice_as_subset(data_node, as.name(frame_name))
+  subset_node <- choice_as_subset(data_node, frame_name)
   chooser <- function(rows) {
     # Here the data frame's name stands for those rows alone.
     trial_data <- stats::setNames(list(frame[rows, , drop = FALSE]), frame_name)
@@ -39,8 +39,8 @@ with_choice_as_subset <- function(origin) {
     return(origin)
   }
 
-  chosen_numbers <- chooser(seq_len(nrow(frame)))
-  if (!only_chooses_rows(origin, frame[chosen_numbers, , drop = FALSE])) {
+  chosen_rows <- chooser(seq_len(nrow(frame)))
+  if (!only_chooses_rows(origin, frame[chosen_rows, , drop = FALSE])) {
     origin$fixed_choice <- short_text(written_data)
     return(origin)
   }
@@ -58,13 +58,14 @@ only_data_frame <- function(node, home) {
   if (length(frame_names) == 1) frame_names else NULL
 }
 
-# Returns an expression that tells for each row of the data frame called `frame` whether `data_node` keeps it. It
+# Returns an expression that tells for each row of the data frame called `frame_name` whether `data_node` keeps it. It
 # numbers the rows in a further column, and sees which numbers come through. Within local(), that changes only a copy of
 # the data frame. bquote() puts in the value of each part that is marked by .().
-choice_as_subset <- function(data_node, frame) {
+choice_as_subset <- function(data_node, frame_name) {
+  frame_node <- as.name(frame_name)
   bquote(local({
-    .(frame)$.row <- seq_len(nrow(.(frame)))
-    .(frame)$.row %in% .(data_node)$.row
+    .(frame_node)$.row <- seq_len(nrow(.(frame_node)))
+    .(frame_node)$.row %in% .(data_node)$.row
   }))
 }
 
@@ -75,7 +76,8 @@ trial_units <- function(data, formulas) {
   units <- seq_len(nrow(data))
   for (name in intersect(grouping_names, names(data))) {
     groups <- label_numbers(data[[name]])
-    if (max(groups) < max(units)) {
+    is_coarser <- length(unique(groups)) < length(unique(units))
+    if (is_coarser) {
       units <- groups
     }
   }
@@ -110,8 +112,9 @@ depends_on_other_rows <- function(chooser, units) {
 # Tells whether there is a random half of the units from which a chooser keeps other rows than it did from them all.
 # `chosen` has the rows that it kept from them all.
 differs_in_a_half <- function(chooser, units, chosen) {
+  n_units <- max(units)
   for (trial in seq_len(n_trial_halves)) {
-    is_unit_in_half <- sample(c(TRUE, FALSE), max(units), replace = TRUE)
+    is_unit_in_half <- sample(c(TRUE, FALSE), n_units, replace = TRUE)
     rows <- which(is_unit_in_half[units])
     kept <- chooser(rows)
     if (!is.null(kept) && !setequal(kept, intersect(chosen, rows))) {

@@ -17,7 +17,8 @@
 #   request    what the user asked for (describe_any)
 #   adapter    what the fit's class tells about itself (adapter_of)
 
-# Rows with no cluster cannot be drawn. Up to this share, their loss hardly changes what is computed from all.
+# The largest share of the rows that may have no cluster, and so cannot be drawn. The loss of so few hardly changes what
+# is computed from all the rows.
 most_unlabelled_share <- 0.05
 
 # Decides what is recomputed and what is held. Nothing is recomputed unless resamples draw units. It returns a list of:
@@ -26,7 +27,7 @@ most_unlabelled_share <- 0.05
 #   recipes           the recipes to run in each resample: those, and any that read a column which those make
 #   sources           the columns and other objects that those recipes read (sources_of)
 #   row_units         the number of the unit of each row of the data
-# It has only the first of these if no recipe could depend on the other rows.
+# All but `held_terms` are NULL if no recipe could depend on the other rows.
 computed_parts <- function(holder, units, request) {
   # Where grouping factors are crossed, there are no units to draw.
   draws_units <- request$draws_units && is.null(units$crossed)
@@ -35,7 +36,7 @@ computed_parts <- function(holder, units, request) {
   }
   recipes <- holder$recipes
   if (!any(vapply(recipes, needs_trial, logical(1)))) {
-    return(list(held_terms = holder$bases))
+    return(nothing_recomputed(held_terms = holder$bases))
   }
   row_units <- seq_len(holder$n_rows)
   if (!is.null(units$all_labels)) {
@@ -53,7 +54,10 @@ computed_parts <- function(holder, units, request) {
     kinds[kinds == "rescaled"] <- "computed"
   }
 
-  is_recomputed <- kinds == "computed" & draws_units
+  is_recomputed <- rep(FALSE, length(recipes))
+  if (draws_units) {
+    is_recomputed <- kinds == "computed"
+  }
   reads_recomputed <- reads_columns_of(recipes, recipes[is_recomputed])
   is_run <- is_recomputed | (kinds == "by row" & reads_recomputed)
   is_held <- !is_recomputed & kinds != "by row" & !is_taken_as_given(recipes, kinds, roles)
@@ -64,6 +68,11 @@ computed_parts <- function(holder, units, request) {
     sources = sources_of(holder, recipes[is_run]),
     row_units = row_units
   )
+}
+
+# Returns the list that computed_parts() describes, for a call of which no resample computes anything again.
+nothing_recomputed <- function(held_terms) {
+  list(held_terms = held_terms, recomputed_terms = NULL, recipes = NULL, sources = NULL, row_units = NULL)
 }
 
 # Stops if the response, or a column such as the weights, can no longer be computed. The arguments have an entry for
@@ -90,20 +99,23 @@ reads_columns_of <- function(recipes, recomputed) {
 # Tells for each recipe whether it is held without the user's being told. That goes for a choice of rows, a setting or a
 # column of the data, if it follows the order of the rows or is lost: a choice of rows by their numbers, for example.
 is_taken_as_given <- function(recipes, kinds, roles) {
-  is_no_term <- roles %in% c("subset", "argument") | vapply(recipes, is_data_column, logical(1))
-  is_no_term & kinds %in% c("positional", "lost")
+  is_subset_or_setting <- roles %in% c("subset", "argument")
+  is_column <- vapply(recipes, is_data_column, logical(1))
+  cannot_be_recomputed <- kinds %in% c("positional", "lost")
+  (is_subset_or_setting | is_column) & cannot_be_recomputed
 }
 
-# Returns computed_parts() for a mixed model, or an empty list if its call plainly reads each row alone. Python's own
-# model is made from the fit's matrices and needs its data only for this, so data that is gone need not be an error.
+# Returns computed_parts() for a mixed model. Python's own model is made from the fit's matrices and needs its data only
+# for this, so data that is gone need not be an error.
 computed_parts_of_mixed <- function(fit, request) {
   adapter <- adapter_of(fit)
   formula <- stats::formula(fit)
   arguments <- arguments_of(attempt(stats::getCall(fit)))
-  ignored_names <- setdiff(c(arguments_without_rows, "formula"), c("data", "subset"))
-  arguments <- arguments[!names(arguments) %in% ignored_names]
+  chooses_rows <- names(arguments) %in% c("data", "subset")
+  may_be_by_row <- !names(arguments) %in% c(arguments_without_rows, "formula")
+  arguments <- arguments[chooses_rows | may_be_by_row]
   if (are_plainly_by_row(c(formula, arguments))) {
-    return(list())
+    return(nothing_recomputed(held_terms = NULL))
   }
   outcome <- tryCatch(
     list(recovered = grouped_table(fit, adapter, request$caller)),
@@ -123,7 +135,7 @@ computed_parts_of_mixed <- function(fit, request) {
   terms <- attempt(stats::terms(fit))
   variables <- arguments_of(attr(terms, "variables")) # That attribute is a call of list().
   held_variables <- Filter(Negate(is_plainly_by_row), variables)
-  list(held_terms = vapply(held_variables, deparse1, character(1)))
+  nothing_recomputed(held_terms = vapply(held_variables, deparse1, character(1)))
 }
 
 # Returns the numbers of the rows of the data from which resamples are drawn. `computed` is as computed_parts() returns
@@ -144,7 +156,7 @@ drawn_rows <- function(recovered, units, computed, adapter) {
   if (labels_only_used_rows && n_unlabelled > most_unlabelled_share * n_rows) {
     stop(
       "The call computes ", toString(computed$recomputed_terms), " from all ", n_rows, " rows of its data, so ",
-      "clusters needs a label for those too that the fit left out.",
+      "clusters needs a label for those too that the fit left out. Give it one for every row of the data.",
       call. = FALSE
     )
   }

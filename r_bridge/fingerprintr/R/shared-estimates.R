@@ -4,16 +4,16 @@
 # factor g, the variances are "var_a|g" and "var_b|g", and the covariance is "cov_b.a|g".
 
 # Returns `values` as doubles that each have a name of their own. One that has none is called theta1, theta2 and so on,
-# by its position. It is an error if there are no numbers.
+# by its position. If there are no numbers it raises an error, whose message is a clause for a caller's own message.
 as_estimates <- function(values) {
   if (!is.numeric(values) || length(values) == 0) {
     stop("it has no coefficients")
   }
   labels <- names(values)
   if (is.null(labels)) {
-    labels <- character(length(values))
+    labels <- rep("", length(values))
   }
-  unnamed <- which(!nzchar(labels))
+  unnamed <- which(labels == "")
   labels[unnamed] <- paste0("theta", unnamed)
   stats::setNames(as.double(values), make.unique(labels))
 }
@@ -33,9 +33,11 @@ estimates_or_refusal <- function(fit, adapter) {
 # Returns one random term's variances and covariances as a named vector, column by column of the lower triangle.
 #   psi         the covariance matrix, whose columns are named after the effects
 #   group       the name of the grouping factor
-#   correlated  which pairs of effects have a covariance that is estimated: a logical matrix, or one value for them all
-covariance_estimates <- function(psi, group, correlated = TRUE) {
-  is_estimated <- row(psi) == col(psi) | (lower.tri(psi) & correlated)
+#   correlated  a logical matrix that tells which pairs of effects have an estimated covariance. By default all do
+covariance_estimates <- function(psi, group, correlated = matrix(TRUE, nrow(psi), ncol(psi))) {
+  is_variance <- row(psi) == col(psi)
+  is_covariance <- lower.tri(psi) & correlated
+  is_estimated <- is_variance | is_covariance
   rows <- row(psi)[is_estimated]
   columns <- col(psi)[is_estimated]
   effects <- colnames(psi)

@@ -17,7 +17,7 @@ silently <- function(expression) {
     sink()
     restore_generator(users_seed)
   })
-  set.seed(1)
+  set.seed(1) # Any fixed seed will do.
   suppressMessages(expression)
 }
 
@@ -29,8 +29,9 @@ restore_generator <- function(seed) {
   } else {
     assign(".Random.seed", seed, globalenv())
   }
-  # This draws nothing, but loads .Random.seed into the generator, whose state reticulate writes back when it returns.
-  sample.int(1, 0)
+  # When reticulate returns, it writes the generator's state over .Random.seed, so the generator must load that first. R
+  # has no function that only loads it, but every draw does, even of no numbers.
+  sample.int(n = 1, size = 0)
 }
 
 # Raises a refusal, whose message is the arguments pasted together. A refusal is an error of the class "fp_refusal". It

@@ -9,7 +9,7 @@
 # variable that has been assigned one cannot be read. So arguments are visited by lapply() or by their position, and
 # never by `for (argument in ...)`.
 
-# These give a row's value from that row alone.
+# The names of the functions that give a row's value from that row alone.
 row_functions <- c(
   "(", "+", "-", "*", "/", "^", "%%", "%/%", "==", "!=", "<", ">", "<=", ">=", "&", "|", "||", "!", "~", ":", "$", "I",
   "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "round", "floor", "pmin", "pmax", "ifelse",
@@ -17,7 +17,7 @@ row_functions <- c(
   "strata", "qlogis", "plogis", "qnorm", "asin", "asinh", "atanh", "expm1", "ceiling", "sign", "relevel"
 )
 
-# An expression is quoted in an error message only if it has fewer characters than this.
+# The number of characters from which an expression is too long to be quoted in an error message.
 quoted_length_limit <- 60
 
 # Returns the node for the function that a call runs. That is mostly a name, but may be a call such as lme4::lmer, or
@@ -97,7 +97,7 @@ is_bar <- function(node) {
 # Returns the call `node` with each of its arguments replaced by rewrite(argument). Empty arguments are left alone.
 rewrite_arguments <- function(node, rewrite) {
   for (i in argument_positions(node)) {
-    is_empty <- !is.call(node[[i]]) && !nzchar(deparse1(node[[i]]))
+    is_empty <- is.name(node[[i]]) && as.character(node[[i]]) == ""
     if (!is_empty) {
       # Assigning a list keeps an argument that has become NULL, which node[[i]] <- NULL would delete.
       node[i] <- list(rewrite(node[[i]]))
@@ -115,7 +115,7 @@ calls_only <- function(node, functions) {
   if (!head_of(node) %in% functions) {
     return(FALSE)
   }
-  all(vapply(arguments_of(node), calls_only, logical(1), functions))
+  all(vapply(arguments_of(node), calls_only, logical(1), functions = functions))
 }
 
 # Tells whether a node can be seen, without running it, to give each row's value from that row alone.

@@ -9,18 +9,23 @@
 # its matrix `z` of rows by effects. A term with q effects has as its theta their q log standard deviations, and then
 # any parameters of their correlations.
 
-# A short step moves a linear predictor by about this much.
+# The amount by which a short step moves a linear predictor, roughly.
 glmmtmb_short_step <- 0.02
-# A long step is this many standard errors, over which a weak prior shows.
+
+# The number of standard errors in a long step, which is enough for a weak prior to show.
 glmmtmb_long_step_errors <- 2
-# But an estimate near its limit has a huge standard error, so no step moves a predictor by more than about this.
+
+# The most by which any step moves a linear predictor, roughly. An estimate near its limit has a huge standard error.
 glmmtmb_longest_step <- 0.5
-# In a fit that has no standard errors, a long step moves a predictor by about this much.
+
+# The amount by which a long step moves a linear predictor, roughly, in a fit that has no standard errors.
 glmmtmb_default_long_step <- 0.1
-# A correlation's parameter is moved this many times as far as a predictor.
+
+# The ratio of the step in a correlation's parameter to the move of a linear predictor.
 correlation_step_ratio <- 5
-# Where a fixed effect stands for infinity, some row's linear predictor has a standard error of thousands. A criterion
-# counts as having a peak if they are all below this.
+
+# The bound on the standard errors of the rows' linear predictors, below which a criterion counts as having a peak.
+# Where a fixed effect stands for infinity, some row's is in the thousands.
 largest_peaked_error <- 300
 
 # Returns the proof of a glmmTMB fit. It has the estimate, then a short step in each parameter, and then a long step in
@@ -98,10 +103,11 @@ glmmtmb_long_steps <- function(fit, steps_of_size) {
   # Each column moves one parameter by its standard error, and the others as they covary with it. Along it, a penalty
   # changes by as much as it moves that estimate, in standard errors.
   standard_errors <- sqrt(diag(covariance))
-  unit_steps <- unname(sweep(covariance, 2, standard_errors, "/"))
-  shares_of_longest <- abs(unit_steps) / steps_of_size(glmmtmb_longest_step)
+  one_error_steps <- unname(sweep(covariance, 2, standard_errors, "/"))
+  shares_of_longest <- abs(one_error_steps) / steps_of_size(glmmtmb_longest_step)
   most_errors <- 1 / apply(shares_of_longest, 2, max)
-  sweep(unit_steps, 2, pmin(glmmtmb_long_step_errors, most_errors), "*")
+  n_errors <- pmin(glmmtmb_long_step_errors, most_errors)
+  sweep(one_error_steps, 2, n_errors, "*")
 }
 
 # Tells whether a fit's `covariance`, which is NULL if it has none, gives every parameter a standard error.
@@ -112,16 +118,19 @@ is_usable_covariance <- function(covariance) {
 # Converts the `theta` of a term with `q` effects to the entries of its covariance's Cholesky factor: the lower triangle
 # column by column, or just the diagonal if the effects are uncorrelated.
 glmmtmb_root <- function(theta, q) {
-  sds <- exp(theta[seq_len(q)])
-  if (length(theta) == q) {
+  is_log_sd <- seq_along(theta) <= q
+  sds <- exp(theta[is_log_sd])
+  correlation_thetas <- theta[!is_log_sd]
+  if (length(correlation_thetas) == 0) {
     return(sds)
   }
   # The correlations' parameters fill a lower triangle row by row, under a diagonal of 1s. With each row scaled to a
   # length of 1, that is the Cholesky factor of the correlation matrix.
   upper <- diag(q)
-  upper[upper.tri(upper)] <- theta[-seq_len(q)]
+  upper[upper.tri(upper)] <- correlation_thetas
   lower <- t(upper)
-  root <- lower * sds / sqrt(rowSums(lower^2))
+  row_lengths <- sqrt(rowSums(lower^2))
+  root <- lower * sds / row_lengths # Each row is scaled by its own entry of these two vectors.
   root[lower.tri(root, diag = TRUE)]
 }
 
@@ -129,9 +138,9 @@ glmmtmb_root <- function(theta, q) {
 glmmtmb_deviances <- function(fit, points) {
   # The objective notes its last and its best point in its environment, and the fit's methods read those. So they are
   # put back afterwards.
-  state <- fit$obj$env
-  noted <- mget(c("last.par", "last.par.best", "value.best"), state, ifnotfound = list(NULL))
-  on.exit(list2env(noted, state))
+  workspace <- fit$obj$env
+  noted <- mget(c("last.par", "last.par.best", "value.best"), workspace, ifnotfound = list(NULL))
+  on.exit(list2env(noted, workspace))
   deviance <- function(point) 2 * as.numeric(fit$obj$fn(point))
   deviances_at(deviance, points)
 }
@@ -147,9 +156,14 @@ is_glmmtmb_peaked <- function(fit, designs) {
   predictor_errors <- function(kind) {
     x <- designs[[kind]]
     is_of_kind <- parameter_kinds(fit) == kind
-    sqrt(rowSums((x %*% covariance[is_of_kind, is_of_kind, drop = FALSE]) * x))
+    own_covariance <- covariance[is_of_kind, is_of_kind, drop = FALSE]
+    variances <- rowSums((x %*% own_covariance) * x)
+    sqrt(variances)
   }
   errors <- attempt(unlist(lapply(names(designs), predictor_errors)))
+  if (is.null(errors)) {
+    return(TRUE) # They could not be computed, so nothing shows that the criterion levels off.
+  }
   # A standard error is NaN where rounding has made its variance negative.
   !anyNA(errors) && all(errors < largest_peaked_error)
 }

@@ -8,13 +8,14 @@
 # thetas, `blockNumTheta`; and a `blockCode`, whose name is that of its covariance structure: "us" if it has none.
 # The data that the fit was made from is in fit$obj$env$data.
 
-# These structures repeat one variance, and have one parameter for all their correlations.
+# The names of the covariance structures that repeat one variance, and have one parameter for all their correlations.
 one_correlation_structures <- c("ar1", "ou", "exp", "gau", "mat")
 
 # Returns describe_parts() of a glmmTMB fit, or refuses one that no compiled model could match. The further fields are:
-#   package      "glmmTMB"
+#   package      the text "glmmTMB"
 #   others       the predictors `log_dispersion` and `zi` where it has them (described_predictor), or NULL for neither
-#   reml, n_agq  FALSE and 1, since it maximises Laplace's approximation to the likelihood
+#   reml         whether it is by REML, which is FALSE for any fit that is not refused
+#   n_agq        the number of quadrature points, which is 1 since it maximises Laplace's approximation
 #   proof        what Python needs to prove that it has the same model (glmmtmb_proof)
 describe_glmmtmb <- function(fit) {
   require_package("glmmTMB")
@@ -30,10 +31,12 @@ describe_glmmtmb <- function(fit) {
   )
   trials <- NULL
   response <- list(y = data$yobs, weights = data$weights)
-  if (length(data$size) > 0) {
+  has_trials <- length(data$size) > 0
+  if (has_trials) {
     # glmmTMB has the numbers of successes. Python, like lme4, takes their shares, weighted by the trials.
     trials <- data$size
-    response <- list(y = data$yobs / pmax(trials, 1), weights = data$weights * trials)
+    shares <- data$yobs / pmax(trials, 1) # A row with no trials has a share of 0, and not 0 / 0.
+    response <- list(y = shares, weights = data$weights * trials)
   }
   parts <- describe_parts(stats::formula(fit), fit$frame, designs$beta, response, fit$modelInfo$family, random)
   parts$label <- model_label(fit)
@@ -59,7 +62,7 @@ glmmtmb_designs <- function(fit) {
     sparse <- data[[paste0(name, "S")]]
     if (length(sparse) > 0) as.matrix(sparse) else as.matrix(data[[name]])
   }
-  dispersion_name <- intersect(c("Xd", "Xdisp"), names(data)) # Later releases say "disp" for "d".
+  dispersion_name <- if ("Xdisp" %in% names(data)) "Xdisp" else "Xd" # Later releases say "disp" for "d".
   designs <- list(beta = design_named("X"), betad = design_named(dispersion_name), betazi = design_named("Xzi"))
   # A family that has no dispersion may have a matrix for it all the same.
   if (!"betad" %in% parameter_kinds(fit) && fit$modelInfo$family$family %in% c("binomial", "poisson")) {
@@ -132,7 +135,8 @@ with_diagonal_terms_split <- function(terms, blocks) {
   split_terms
 }
 
-# Returns the field `others` of describe_glmmtmb().
+# Returns a list with described_predictor() of `log_dispersion` and of `zi`, where the model has them. It is NULL if the
+# model has neither.
 glmmtmb_further_predictors <- function(designs) {
   matrices <- list(log_dispersion = designs$betad, zi = designs$betazi)
   matrices <- Filter(function(x) ncol(x) > 0, matrices)
@@ -167,10 +171,13 @@ glmmtmb_random_estimates <- function(fit, covariances, predictor, suffix) {
     psi <- covariances[[predictor]][[i]]
     structure <- block_structure(blocks[[i]])
     if (structure %in% one_correlation_structures) {
-      psi <- psi[1:2, 1:2] # The first two effects show all that there is.
+      first_two_effects <- 1:2 # They show the one variance and the one correlation.
+      psi <- psi[first_two_effects, first_two_effects]
     }
     is_diagonal <- structure %in% c("diag", "homdiag")
-    estimates <- c(estimates, covariance_estimates(psi, paste0(group_names[i], suffix), correlated = !is_diagonal))
+    correlated <- matrix(!is_diagonal, nrow(psi), ncol(psi))
+    group <- paste0(group_names[i], suffix)
+    estimates <- c(estimates, covariance_estimates(psi, group, correlated))
   }
   estimates
 }

@@ -7,10 +7,11 @@
 #   reference  that call's fit to the whole table, with its estimates (reference_fit)
 #   units      the rows or clusters that a resample draws (drawn_units)
 
-# With fewer levels than this, a column is more likely a covariate whose coefficients are not reported.
+# The fewest levels with which a column is taken for clusters. One with fewer is more likely a covariate whose
+# coefficients are not reported.
 fewest_clusters <- 5
 
-# The fitters of these classes have no groupings but those that are read from their calls.
+# The classes whose fitters have no groupings but those that are read from their calls.
 plainly_grouped_classes <- c(
   "lm", "mlm", "aov", "glm", "negbin", "nls", "polr", "clm", "clmm", "zeroinfl", "coxph", "coxph.penal", "clogit",
   "survreg", "lavaan", "lme", "gls", "gnls", "nlme", "lmerMod", "lmerModLmerTest", "glmerMod", "nlmerMod", "glmmTMB"
@@ -28,7 +29,8 @@ has_known_groupings <- function(fit) {
 proven_units <- function(units, adapter, recovered, reference) {
   table <- recovered$table
   candidates <- possible_label_columns(recovered, reference)
-  if (!is.null(units$labels)) {
+  draws_clusters <- !is.null(units$labels)
+  if (draws_clusters) {
     lies_within <- function(name) is_nested(table[[name]], units$labels)
     candidates <- Filter(lies_within, setdiff(candidates, units$relabelled))
     units$relabelled <- c(units$relabelled, proven_label_columns(candidates, adapter, recovered, reference))
@@ -38,7 +40,8 @@ proven_units <- function(units, adapter, recovered, reference) {
     n_levels <- length(unique(table[[name]]))
     n_levels >= fewest_clusters && n_levels < nrow(table)
   }
-  groupings <- proven_label_columns(Filter(could_be_clusters, candidates), adapter, recovered, reference)
+  candidates <- Filter(could_be_clusters, candidates)
+  groupings <- proven_label_columns(candidates, adapter, recovered, reference)
   if (length(groupings) > 0 && is.null(units$crossed)) {
     name <- users_name_for(recovered$holder, groupings[1])
     stop(
@@ -53,7 +56,7 @@ proven_units <- function(units, adapter, recovered, reference) {
 # Returns the names of the table's columns that could be labels. They are discrete, have no coefficients, and are
 # neither the response nor a known grouping factor.
 possible_label_columns <- function(recovered, reference) {
-  discrete_names <- names(Filter(is_discrete, unclass(recovered$table)))
+  discrete_names <- names(Filter(is_discrete, as.list(recovered$table)))
   candidates <- setdiff(discrete_names, c(recovered$response, recovered$groups))
   has_coefficient <- function(name) {
     column <- recovered$table[[name]]

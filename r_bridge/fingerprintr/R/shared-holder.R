@@ -7,7 +7,7 @@
 # A *node* is any part of an unevaluated expression. A *recipe* records how a column or an argument was made, so that a
 # resample can compute it again if it depends on the other rows (shared-computed.R).
 
-# The text of a recipe is cut to this many characters.
+# The most characters in the text of a recipe, so that a message can quote it on one line.
 longest_recipe_text <- 70
 
 # Returns a new holder. It is an environment, so the functions that are given it change it in place.
@@ -29,7 +29,7 @@ longest_recipe_text <- 70
 # These are filled as the call is rewritten:
 #   new_names       the name of each held column, under a key made of its expression's text
 #   groups          the names of the held columns that are grouping factors, under the names that the user knows
-#   strata          likewise for strata and other labels
+#   strata          the names of the held columns that are strata or other labels, under the names that the user knows
 #   bases           the text of the terms whose bases are fixed in some other way, such as by their knots
 #   rebuilt         the text of the terms that could not be held, and whose bases the fitter makes anew
 #   recipes         the recipes, as note_recipe() makes them
@@ -115,7 +115,7 @@ argument_key <- function(argument_name) {
   paste0("=", argument_name)
 }
 
-# Returns the name of the argument that has each of these `keys`. It undoes argument_key().
+# Returns the name of the argument that has each of the `keys`. It undoes argument_key().
 argument_of_key <- function(keys) {
   sub("^=", "", keys)
 }
@@ -131,14 +131,15 @@ makes_argument <- function(recipe) {
 #   role   "response"; "predictor"; "other", for a column such as weights or an offset; "summary", for one number that
 #          is repeated in each row; "subset", for a choice of rows; or "argument", for a setting such as a family
 #   shown  the expression by which the user knows it
-#   text   that expression as messages show it, after the name of any `argument` in which it was given
+#   text   the text by which messages show `shown`, after the name of any `argument` in which it was given
 note_recipe <- function(holder, name, node, role, shown = node, argument = NULL) {
   text <- deparse1(shown)
   if (!is.null(argument)) {
     text <- paste(argument, "=", text)
   }
   if (nchar(text) > longest_recipe_text) {
-    text <- paste0(substr(text, 1, longest_recipe_text - nchar("...")), "...")
+    n_kept <- longest_recipe_text - nchar("...")
+    text <- paste0(substr(text, 1, n_kept), "...")
   }
   named_node <- with_named_frames(node, holder$scope, data_node = holder$data_node)
   holder$recipes[[name]] <- list(node = named_node, role = role, shown = shown, text = text)

@@ -9,25 +9,35 @@
 #   recovered  a table of the rows that the fit used, and a call that fits any such table (recover_table)
 #   reference  that call's fit to the whole table, with its estimates (reference_fit)
 
-# A coefficient is looked at if it has moved the linear predictor by this much, and by this many standard errors.
+# The change in the linear predictor that a coefficient's move must exceed before it is suspected of being infinite.
 least_predictor_move <- 1
+
+# The number of standard errors that a coefficient's move must exceed before it is suspected of being infinite.
 least_error_move <- 3
-# It is infinite if its standard error has grown this many times more than the design explains, and if its move is less
-# than this share of that new standard error.
+
+# The least factor by which an infinite coefficient's standard error has grown beyond what the design explains.
 least_error_growth <- 15
+
+# The largest share of its own standard error that an infinite coefficient has moved, or in the original fit is from 0.
+# A finite coefficient that is far away is known better than that.
 most_error_share <- 0.5
-# It is also infinite if it has moved by this many standard errors, to where the curvature is lost in rounding and gives
-# no new standard error.
+
+# The number of standard errors by which a coefficient must have moved to count as infinite, if the curvature there is
+# lost in rounding and gives no new standard error.
 singular_error_move <- 10
-# A fitter that uses a generalised inverse then gives one that is below this share of the original's.
+
+# The share of the original standard error below which a new one counts as lost. A fitter that uses a generalised
+# inverse gives such a tiny one where the curvature is lost in rounding.
 lost_error_share <- 1e-4
-# In the original fit, an infinite coefficient's standard error is this many times what the design alone would give.
+
+# The factor by which an infinite coefficient's standard error in the original fit exceeds, at least, what the design
+# alone would give.
 unbounded_error_growth <- 100
 
 # Tells whether a fit's model can have an infinite optimum. That of a mean plus noise is finite, whatever the resample.
 may_be_infinite <- function(fit) {
   family <- attempt(stats::family(fit))
-  is_least_squares <- is.list(family) && identical(c(family$family, family$link), c("gaussian", "identity"))
+  is_least_squares <- is.list(family) && identical(family$family, "gaussian") && identical(family$link, "identity")
   !is_least_squares && !inherits(fit, c("nls", "nlmerMod", "lme", "gls", "mmrm", "lavaan", "aovlist"))
 }
 
@@ -44,11 +54,8 @@ limits_by_call <- function(adapter, recovered, reference, design) {
   coefficient_names <- names(original)
   design <- design[, colnames(design) %in% coefficient_names, drop = FALSE]
   ranges <- predictor_ranges(design, coefficient_names)
-  # The original's standard errors may take a refit too. R computes them when the variable is first read, and only then.
-  delayedAssign(
-    "original_errors",
-    errors_named(errors_by_call(adapter, recovered, reference$fit, recovered$table), coefficient_names)
-  )
+  # The original's standard errors may take a refit too, so they are computed only when they are first needed.
+  original_errors <- NULL
 
   function(estimates, rows, standard_errors) {
     moves <- estimates - original
@@ -56,24 +63,30 @@ limits_by_call <- function(adapter, recovered, reference, design) {
     if (!any(is_far, na.rm = TRUE)) {
       return(estimates)
     }
+    if (is.null(original_errors)) {
+      reference_errors <- errors_by_call(adapter, recovered, reference$fit, recovered$table)
+      original_errors <<- errors_named(reference_errors, coefficient_names)
+    }
     is_far <- is_far & abs(moves) > least_error_move * original_errors
     if (!any(is_far, na.rm = TRUE)) {
       return(estimates)
     }
     errors <- errors_named(standard_errors(), coefficient_names)
     expected_errors <- original_errors * design_growth(design, rows, coefficient_names)
-    is_flat <- errors > least_error_growth * expected_errors & abs(moves) < most_error_share * errors
+    has_error_grown <- errors > least_error_growth * expected_errors
+    is_flat <- has_error_grown & abs(moves) < most_error_share * errors
     has_no_error <- is.na(errors) | errors < lost_error_share * original_errors
     is_singular <- has_no_error & abs(moves) > singular_error_move * expected_errors
     # A comparison with a missing estimate or standard error is NA, and which() leaves those out.
     infinite <- which(is_far & (is_flat | is_singular))
-    estimates[infinite] <- Inf * sign(moves[infinite])
+    estimates[infinite] <- ifelse(moves[infinite] > 0, Inf, -Inf)
     estimates
   }
 }
 
 # Returns for each coefficient how far a change of 1 in it moves the linear predictor, from one row to another. That is
-# the range of its column in the design. It is 1 for the intercept, and for a coefficient that has no column.
+# the range of its column in the design. The intercept is added to the predictor as it is, so it gets 1. So does a
+# coefficient that has no column, such as a threshold.
 predictor_ranges <- function(design, coefficient_names) {
   ranges <- stats::setNames(rep(1, length(coefficient_names)), coefficient_names)
   for (name in setdiff(colnames(design), "(Intercept)")) {
@@ -91,7 +104,7 @@ errors_named <- function(errors, coefficient_names) {
 }
 
 # Returns how many times larger each standard error is for some `rows` of a design than for all of it, as far as the
-# design alone explains that. It is 1 where the design does not tell.
+# design alone explains that. Where the design gives no standard error, it explains no growth, and so the ratio is 1.
 design_growth <- function(design, rows, coefficient_names) {
   resample_errors <- design_errors(design[rows, , drop = FALSE], coefficient_names)
   growth <- resample_errors / design_errors(design, coefficient_names)

@@ -32,8 +32,11 @@ rows_of_shuffled_units <- function(units) {
 # Numbers the distinct pairs of a label and a copy from 1, and returns the number of each row's pair.
 copy_numbers <- function(labels, copies) {
   labels <- unclass(labels) # A factor would be matched as text, which is slower.
-  # A label's code is at most the number of rows, so no two pairs share a key.
-  keys <- copies * (length(labels) + 1) + match(labels, labels)
+  # Each pair is made one number, since this runs for every resample and pasting text is slow. A label's code is the
+  # first row that has it, which is below `code_limit`, so no two pairs share a key.
+  label_codes <- match(labels, labels)
+  code_limit <- length(labels) + 1
+  keys <- copies * code_limit + label_codes
   label_numbers(keys)
 }
 
@@ -48,6 +51,7 @@ told_apart <- function(column, copies) {
 # must count from 1, with none left out.
 relabelled <- function(original, numbers) {
   if (is.factor(original)) {
+    # factor() would sort the numbers and match them as text, which is slow for something that every resample does.
     levels <- as.character(seq_len(max(numbers)))
     return(structure(as.integer(numbers), levels = levels, class = "factor"))
   }
@@ -60,14 +64,15 @@ other_labels <- function(column) {
   ranks <- match(column, sort(unique(column), na.last = TRUE))
   n_groups <- max(ranks)
   if (n_groups > 2) {
-    evens_then_odds <- c(seq(2, n_groups, by = 2), seq(1, n_groups, by = 2))
-    numbers <- evens_then_odds[ranks]
+    evens <- seq(2, n_groups, by = 2)
+    odds <- seq(1, n_groups, by = 2)
+    number_of_rank <- c(evens, odds)
   } else {
-    reversed_and_further_apart <- c(4, 2)
-    numbers <- reversed_and_further_apart[ranks]
+    number_of_rank <- c(4, 2) # The ranks 1 and 2 are reversed, and put further apart.
   }
+  numbers <- number_of_rank[ranks]
   if (is.factor(column)) {
-    numbers <- match(numbers, sort(unique(numbers)))
+    numbers <- match(numbers, sort(unique(numbers))) # A factor's codes must count from 1, with none left out.
   }
   labels <- relabelled(column, numbers)
   labels[is.na(column)] <- NA

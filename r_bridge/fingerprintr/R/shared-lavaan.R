@@ -8,18 +8,18 @@
 # A fit keeps its data in fit@Data, with an entry for each group in the lists @X (a matrix of the observed variables),
 # @ov.names (their names), @ov.names.x (those that are only predictors) and @case.idx (the group's rows of the data).
 
-# A refit is not given these arguments. The parameter table has the constraints, it needs neither a start nor a
-# bootstrap of lavaan's own, and the groups' labels are set anew.
+# The names of the arguments that a refit is not given. The parameter table has the constraints, a refit needs neither a
+# start nor a bootstrap of lavaan's own, and the groups' labels are set anew.
 lavaan_dropped_arguments <- c("constraints", "group.equal", "group.partial", "group.label", "start", "bootstrap")
 
-# These are the kinds of path in Python's adapters/path_models.py, counted from 1. "mean" is no operator of lavaan's: it
-# is the free mean of an observed variable in a model that has no intercepts.
+# Each operator's kind of path in Python's adapters/path_models.py, counted from 1. "mean" is no operator of lavaan's:
+# it is the free mean of an observed variable in a model that has no intercepts.
 path_kinds <- c("=~" = 1, "~" = 1, "~~" = 2, "~1" = 3, mean = 4)
 
-# A *place* is a parameter's position in a vector. This one stands for none, as it does in lavaan's column `free`.
+# The *place*, or position in a vector of parameters, of a path that has none. It is as in lavaan's column `free`.
 no_place <- 0
 
-# An intercept leads from no variable. Python keeps the intercepts in the first column of a matrix, which is its source.
+# The source of an intercept's path, which leads from no variable: the column of a matrix in which Python keeps them.
 intercept_source <- 1
 
 # Returns the adapter of a lavaan fit: the list by which it tells how it can be refitted to a resample.
@@ -27,15 +27,15 @@ intercept_source <- 1
 lavaan_adapter <- function(fit) {
   require_package("lavaan")
   if (fit@Data@data.type != "full") {
-    refuse_fit("This lavaan fit was given moments, and no rows that could be drawn.")
+    refuse_fit("This lavaan fit was given moments, and no rows that could be drawn. Fit it to the data themselves.")
   }
   list(
     call = lavaan_refitting_call(fit),
     coefficients = lavaan_coefficients,
     rows = unlist(fit@Data@case.idx),
     groups = fit@Data@cluster,
-    by_row = function(fit) unlist(fit@Data@X),
-    telling = "negative|positive\\s+definite",
+    by_row = function(refit) unlist(refit@Data@X),
+    telling = "negative|positive\\s+definite", # lavaan warns in these words of variances that are impossible.
     own_data = function() lavaan_data(fit),
     equations = function() lavaan_equations(fit)
   )
@@ -113,7 +113,7 @@ lavaan_equations <- function(fit) {
   data <- fit@Data
   table <- lavaan::parTable(fit)
   places <- places_in_theta(table)
-  n_distinct <- max(places, no_place)
+  n_distinct <- length(setdiff(places, no_place))
   first_paths <- match(seq_len(n_distinct), places)
   at <- table$est[first_paths]
   used_data_rows <- sort(unlist(data@case.idx))
@@ -125,7 +125,9 @@ lavaan_equations <- function(fit) {
     paths <- data.frame(table[is_in_group, c("lhs", "op", "rhs", "est")], place = places[is_in_group])
     if (!fit@Options$meanstructure) {
       mean_places <- length(at) + seq_along(observed_names)
-      paths <- rbind(paths, data.frame(lhs = observed_names, op = "mean", rhs = "", est = 0, place = mean_places))
+      # A mean is free, so Python takes its value from theta and not from `est`.
+      mean_paths <- data.frame(lhs = observed_names, op = "mean", rhs = "", est = 0, place = mean_places)
+      paths <- rbind(paths, mean_paths)
       at <- c(at, colMeans(y))
     }
     rows <- match(data@case.idx[[group]], used_data_rows)
@@ -191,29 +193,35 @@ places_in_theta <- function(table) {
 
 # Returns the first row of a parameter table that has this label, either lavaan's own or the user's; or NA.
 row_labelled <- function(table, label) {
-  has_label <- table$plabel == label | table$label == label
-  match(TRUE, has_label)
+  rows <- which(table$plabel == label | table$label == label)
+  if (length(rows) == 0) {
+    return(NA_integer_)
+  }
+  min(rows)
 }
 
 # Returns one group as Python's Group takes it. The variables are numbered with the observed ones first. The fields are:
-#   rows              the positions of the group's rows among all those that the fit used
-#   y                 a matrix of those rows by the observed variables
-#   kinds             each path's kind, from path_kinds
-#   targets, sources  the numbers of the variables to which and from which it leads
-#   places            its position in theta, or `no_place` if it is fixed
-#   values            its estimate, or the value at which it is fixed
+#   rows     the positions of the group's rows among all those that the fit used
+#   y        a matrix of the group's rows by the observed variables
+#   kinds    each path's kind, from path_kinds
+#   targets  the number of the variable to which each path leads
+#   sources  the number of the variable from which each path leads, or `intercept_source`
+#   places   each path's position in theta, or `no_place` if it is fixed
+#   values   each path's estimate, or the value at which it is fixed
 path_group <- function(paths, y, observed_names, rows) {
   variable_names <- unique(c(observed_names, paths$lhs, setdiff(paths$rhs, "")))
   # A loading leads from its left side to its right, and any other path from its right to its left.
   is_loading <- paths$op == "=~"
   target_names <- ifelse(is_loading, paths$rhs, paths$lhs)
   source_names <- ifelse(is_loading, paths$lhs, paths$rhs)
+  sources <- match(source_names, variable_names)
+  sources[source_names == ""] <- intercept_source
   list(
     rows = rows,
     y = y,
     kinds = path_kinds[paths$op],
     targets = match(target_names, variable_names),
-    sources = match(source_names, variable_names, nomatch = intercept_source),
+    sources = sources,
     places = paths$place,
     values = paths$est
   )

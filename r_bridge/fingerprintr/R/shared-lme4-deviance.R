@@ -1,26 +1,34 @@
 # lme4's deviance function, built from matrices that Python sends, as the objective of r_bridge/_shared/lme4.py.
 #
-# One call of that function leaves the terms of each row and each random effect in its environment. An *evaluator* makes
-# that call and returns those terms. Python sums them by cluster, and so has the deviance of any resample.
+# One call of that function leaves the share of each row and each random effect in its environment. An *evaluator* makes
+# that call and returns those shares. Python sums them by cluster, and so has the deviance of any resample.
 #
 # In lme4's terms, *theta* has the entries of the Cholesky factor of the random effects' covariance, and *beta* is the
 # fixed effects. The *modes*, u, are the spherical random effects at their conditional optimum. The deviance function's
 # environment has two objects that C++ changes in place: `resp` for the response, and `pp` for the predictor.
 
-# The search for a generalised model's modes may take this many iterations.
+# The most iterations in the search for a generalised model's modes. A tight tolerance takes many.
 most_mode_iterations <- 300L
-# It stops at this tolerance. At lme4's own, the deviance is too rough for finite differences.
+
+# The tolerance of the search for the modes. At lme4's own, the deviance is too rough for finite differences.
 evaluator_mode_tolerance <- 1e-13
-# The methods of `pp` take the share of the last step towards the modes that is to be applied. This asks for all of it.
+
+# The fraction of the last step towards the modes that the methods of `pp` are asked to apply, which is all of it.
 whole_step <- 1
+
+# The position of CHOLMOD's flag is_ll in the slot @type of a sparse Cholesky factorisation.
+is_ll_position <- 2
 
 # Returns a function that builds an evaluator for a model of this `family`, which is NULL for a linear model. That
 # function takes a list from Python, in which matrices are flattened column by column:
-#   y, weights, offset  a value for each row
-#   x                   the matrix of the fixed effects
-#   terms               for each random term, the `codes` of the rows' levels and the matrix `z` of rows by effects
-#   reml                for a linear model, whether the criterion is REML
-#   theta, n_agq        for a generalised model, where theta starts and the number of quadrature points
+#   y        the response of each row
+#   weights  the weight of each row
+#   offset   the offset of each row
+#   x        the matrix of the fixed effects
+#   terms    for each random term, the `codes` of the rows' levels and the matrix `z` of rows by effects
+#   reml     for a linear model, whether the criterion is REML
+#   theta    for a generalised model, the value at which theta starts
+#   n_agq    for a generalised model, the number of quadrature points
 deviance_builder <- function(family) {
   force(family)
   function(model) {
@@ -66,19 +74,19 @@ random_terms_for_lme4 <- function(frame, n_terms) {
 }
 
 # Returns the evaluator of a linear model. It takes `theta`, and a new response `y` or NULL to keep the last. It returns
-# the fields of predictor_terms_of(), and:
+# the fields of read_predictor(), and:
 #   deviance   the profiled deviance, or the REML criterion
 #   residuals  each row's weighted residual
 #   rzx        lme4's RZX: the block of the joint Cholesky factor that ties the random effects to the fixed ones
 linear_evaluator <- function(frame, x, random, reml) {
   deviance <- lme4::mkLmerDevfun(frame, x, random, REML = reml, start = random$theta)
-  state <- environment(deviance)
+  workspace <- environment(deviance)
   function(theta, y) {
     if (!is.null(y)) {
-      state$resp$setResp(y)
+      workspace$resp$setResp(y)
     }
     value <- deviance(theta)
-    c(predictor_terms_of(state$pp), list(deviance = value, residuals = state$resp$wtres, rzx = state$pp$RZX))
+    c(read_predictor(workspace$pp), list(deviance = value, residuals = workspace$resp$wtres, rzx = workspace$pp$RZX))
   }
 }
 
@@ -87,7 +95,7 @@ linear_evaluator <- function(frame, x, random, reml) {
 #   parameters  theta and then beta, or theta alone if `n_agq` is 0
 #   y           a new response, or NULL to keep the last
 #   other_rows  for this call only, each row's `offset`, `weights` and the linear predictor to `start` from; or NULL
-# It returns the fields of predictor_terms_of(), and:
+# It returns the fields of read_predictor(), and:
 #   deviance   the deviance
 #   residuals  each row's share of the residual deviance
 #   squares    each row's squared weighted residual if the family has a dispersion, and otherwise NULL
@@ -98,29 +106,30 @@ generalised_evaluator <- function(frame, x, random, family, n_agq) {
   if (n_agq > 0) {
     deviance <- lme4::updateGlmerDevfun(deviance, random, n_agq)
   }
-  state <- environment(deviance)
-  state$maxit <- most_mode_iterations
+  workspace <- environment(deviance)
+  workspace$maxit <- most_mode_iterations
   # The tolerance is set only now. With it, the first fit of a separated response would go on until it failed.
-  state$tolPwrss <- evaluator_mode_tolerance
+  workspace$tolPwrss <- evaluator_mode_tolerance
   has_sigma <- has_dispersion(family)
   # lme4 writes into its own vector of weights, so this keeps a copy.
-  original_rows <- list(offset = state$baseOffset, weights = unshared(state$resp$weights), start = state$lp0)
+  original_weights <- unshared(workspace$resp$weights)
+  original_rows <- list(offset = workspace$baseOffset, weights = original_weights, start = workspace$lp0)
 
   function(parameters, y, other_rows = NULL) {
     if (!is.null(y)) {
-      state$resp$setResp(y)
+      workspace$resp$setResp(y)
     }
     if (!is.null(other_rows)) {
-      on.exit(set_glmer_rows(state, original_rows))
-      set_glmer_rows(state, other_rows)
+      on.exit(set_glmer_rows(workspace, original_rows))
+      set_glmer_rows(workspace, other_rows)
     }
     value <- deviance(parameters)
-    residuals <- state$resp$devResid()
+    residuals <- workspace$resp$devResid()
     squares <- NULL
     if (has_sigma) {
-      squares <- state$resp$wtres^2
+      squares <- workspace$resp$wtres^2
     }
-    c(predictor_terms_of(state$pp), list(deviance = value, residuals = residuals, squares = squares))
+    c(read_predictor(workspace$pp), list(deviance = value, residuals = residuals, squares = squares))
   }
 }
 
@@ -130,12 +139,12 @@ glmer_deviance <- function(...) {
   do.call(lme4::mkGlmerDevfun, list(...), envir = asNamespace("lme4"))
 }
 
-# Gives the environment `state` of a generalised model's deviance function the `offset`, `weights` and `start` of
-# `rows`.
-set_glmer_rows <- function(state, rows) {
-  state$baseOffset <- rows$offset
-  state$resp$setWeights(rows$weights)
-  state$lp0 <- rows$start
+# Sets the `offset`, `weights` and `start` of `rows` in `workspace`, which is the environment of a generalised model's
+# deviance function.
+set_glmer_rows <- function(workspace, rows) {
+  workspace$baseOffset <- rows$offset
+  workspace$resp$setWeights(rows$weights)
+  workspace$lp0 <- rows$start
 }
 
 # Reads from lme4's `predictor` object what the last call of the deviance function has left. It returns a list of:
@@ -144,7 +153,7 @@ set_glmer_rows <- function(state, rows) {
 #   order   the random effect, counted from 0, to which each pivot belongs
 #   u       the modes
 #   beta    the fixed effects
-predictor_terms_of <- function(predictor) {
+read_predictor <- function(predictor) {
   cholesky <- predictor$L()
   list(
     pivots = cholesky_pivots(cholesky),
@@ -165,7 +174,6 @@ cholesky_pivots <- function(cholesky) {
   column_starts <- cholesky@p[seq_len(n_columns)] + 1
   diagonal <- cholesky@x[column_starts]
   # It may be stored as LDL', and then the diagonal is that of D, which is squared already.
-  is_ll_position <- 2 # This entry of @type is CHOLMOD's flag is_ll.
   is_ldl <- cholesky@type[is_ll_position] == 0
   if (is_ldl) diagonal else diagonal^2
 }

@@ -15,13 +15,15 @@ describe_formula <- function(text, data, weights, family, link) {
   # lme4 looks up its arguments' expressions in the data and the formula's environment, so it is given their values by
   # do.call().
   arguments <- list(formula = formula, data = data, na.action = stats::na.omit)
-  arguments$weights <- weights
+  if (!is.null(weights)) {
+    arguments$weights <- weights
+  }
   # Python deals with the rank and the scale of the fixed effects itself.
   if (is.null(family)) {
     arguments$control <- lme4::lmerControl(check.rankX = "ignore", check.scaleX = "ignore")
     parsed <- do.call(lme4::lFormula, arguments)
     if (!is.numeric(stats::model.response(parsed$fr))) {
-      stop("The response must be numeric.")
+      stop("The response must be numeric. Convert it to numbers, or for a yes or no use glmer().")
     }
     response <- lme4::mkRespMod(parsed$fr, REML = 0L)
   } else {
@@ -36,15 +38,19 @@ describe_formula <- function(text, data, weights, family, link) {
   describe_parts(formula, parsed$fr, parsed$X, response, family, random = parsed$reTrms)
 }
 
-# Returns an R family, from describe_formula()'s arguments `family` and `link`.
+# Returns an R family. `family` is one already, or a function that makes one, or the name of such a function in stats.
+# That function is given the name `link`, unless that is NULL.
 as_family <- function(family, link) {
   if (is.character(family)) {
     family <- get(family, asNamespace("stats"), mode = "function")
   }
-  if (is.function(family)) {
-    family <- do.call(family, as.list(link))
+  if (!is.function(family)) {
+    return(family)
   }
-  family
+  if (is.null(link)) {
+    return(family())
+  }
+  do.call(family, list(link)) # A family's function reads its argument's expression, so it is given the name itself.
 }
 
 # Turns text into a formula whose environment is the global one.
@@ -58,8 +64,8 @@ read_formula <- function(text) {
 
 # Tells Python which columns a formula, given as text, needs. It returns three lists of names:
 #   names   all the formula's variables
-#   known   those that R can supply without the data, such as pi
-#   groups  those that are part of a grouping factor
+#   known   the variables that R can supply without the data, such as pi
+#   groups  the variables that are part of a grouping factor
 formula_variables <- function(text) {
   formula <- read_formula(text)
   variable_names <- all.vars(formula)

@@ -6,16 +6,16 @@
 # term's effects, and `nAGQ` is the number of quadrature points. A negative binomial's own parameter is called its
 # *size* here, though lme4 and MASS call that theta too.
 
-# The functions by which lme4 2 gives a random term's covariance a structure, as in diag(x | g).
+# The names of the functions by which lme4 2 gives a random term's covariance a structure, as in diag(x | g).
 lme4_structures <- c("diag", "cs", "ar1", "homdiag", "homcs", "hetar1", "toep", "rr")
 
-# within_limits() keeps a correlation's parameter this far from its limits.
+# The distance that within_limits() keeps between a correlation's parameter and its limits, at which lme4 gives NaN.
 correlation_margin <- 1e-8
 
 # Returns describe_parts() of a fit by lmer(), glmer() or glmer.nb(), and refuses any other. The further fields are:
 #   reml            whether it is by REML
-#   n_agq           its nAGQ, which is 1 for a linear model
-#   package         "lme4"
+#   n_agq           the number of quadrature points, which is 1 for a linear model
+#   package         the text "lme4"
 #   proof           what Python needs to prove that it has the same model (lme4_proof)
 #   estimated_size  whether it estimated a negative binomial's size
 describe_mermod <- function(fit) {
@@ -82,7 +82,8 @@ structured_terms <- function(node) {
   if (function_name %in% c("~", "+", "-", "(")) {
     return(unlist(lapply(arguments_of(node), structured_terms)))
   }
-  if (function_name %in% lme4_structures && length(node) > 1 && is_bar(first_argument(node))) {
+  has_arguments <- length(arguments_of(node)) > 0
+  if (function_name %in% lme4_structures && has_arguments && is_bar(first_argument(node))) {
     return(deparse1(node))
   }
   NULL
@@ -111,7 +112,8 @@ mermod_coefficients <- function(fit) {
   for (i in seq_along(covariances)) {
     psi <- covariances[[i]]
     is_diagonal <- inherits(psi, "vcmat_diag")
-    estimates <- c(estimates, covariance_estimates(psi, names(fit@cnms)[i], correlated = !is_diagonal))
+    correlated <- matrix(!is_diagonal, nrow(psi), ncol(psi))
+    estimates <- c(estimates, covariance_estimates(psi, names(fit@cnms)[i], correlated))
   }
   has_sigma <- as.logical(fit@devcomp$dims[["useSc"]])
   if (has_sigma) {
@@ -124,7 +126,8 @@ mermod_coefficients <- function(fit) {
 }
 
 # Returns a new fit at the optimum just inside the limits of a structure's correlations. Where one of those reaches its
-# limit, lme4 2's lmer() gives NaN throughout. It raises an error for a fit that can have no such cause.
+# limit, lme4 2's lmer() gives NaN throughout. For a fit that can have no such cause it raises an error, whose message
+# is a clause about the estimates.
 #
 # It takes the steps that lmer() takes: it makes a deviance function, minimises it, and assembles a fit.
 within_limits <- function(fit) {
@@ -133,14 +136,15 @@ within_limits <- function(fit) {
   }
   random <- lme4::getME(unshared(fit), c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "Gp"))
   random <- c(random, list(lower = fit@lower), attributes(fit)[c("upper", "reCovs")])
-  # These two may hold the NaN. Any finite value will do, since each call of the deviance function sets them.
+  # theta and Lambdat may hold the NaN. Any finite value will do, since each call of the deviance function sets them.
   random$theta[] <- 1
   random$Lambdat@x[] <- 1
 
   # Only a correlation has an upper limit. The search starts with each standard deviation at 1, and all else at 0.
   is_correlation <- is.finite(random$upper)
   start <- numeric(length(random$lower))
-  start[random$lower == 0 & !is_correlation] <- 1
+  is_sd <- random$lower == 0 & !is_correlation
+  start[is_sd] <- 1
   lower <- ifelse(is_correlation, random$lower + correlation_margin, random$lower)
   upper <- random$upper - correlation_margin
 
@@ -206,8 +210,10 @@ unscaling <- function(x) {
   }
   transformation <- diag(ncol(x))
   dimnames(transformation) <- list(colnames(x), colnames(x))
-  diagonal_entries <- cbind(scaled_columns, scaled_columns)
-  transformation[diagonal_entries] <- as.double(scales)
+  for (i in seq_along(scaled_columns)) {
+    column <- scaled_columns[i]
+    transformation[column, column] <- scales[[i]]
+  }
   if (!is.null(centres)) {
     transformation[is_intercept, scaled_columns] <- centres
   }

@@ -7,17 +7,17 @@
 # A *random* smooth, such as s(g, bs = "re"), is not held. It is a random effect, whose factor has the clusters to draw.
 # An *adapter* is the list by which a fit tells how it can be refitted. shared-adapters.R explains its fields.
 
-# These functions make a smooth in a formula.
+# The names of the functions that make a smooth in a formula.
 smooth_makers <- c("s", "te", "ti", "t2")
 
-# The name of a held basis starts with this, and so do the names that a refit gives its coefficients.
+# The start of the name of a held basis, and so of the names that a refit gives its coefficients.
 basis_prefix <- "basis."
 
 # Returns the adapter of a gam. It holds the smooths if it can. Otherwise, and in the `plainer` adapter that is used if
 # holding them does not give the same fit, they are `rebuilt` in each resample and their coefficients get no intervals.
 gam_adapter <- function(fit) {
   random_smooths <- Filter(is_random_smooth, fit$smooth)
-  factors <- unlist(lapply(random_smooths, cluster_factor_of, fit$model))
+  factors <- unlist(lapply(random_smooths, cluster_factor_of, frame = fit$model))
   adapter <- list(
     coefficients = gam_coefficients,
     factors = unique(factors),
@@ -25,7 +25,8 @@ gam_adapter <- function(fit) {
   )
   rebuilding_adapter <- c(adapter, list(rebuilt = smooth_makers))
   has_one_formula <- inherits(fit$formula, "formula") # One with several linear predictors has a list of them.
-  if (length(random_smooths) == length(fit$smooth) || !has_one_formula) {
+  has_smooths_to_hold <- length(random_smooths) < length(fit$smooth)
+  if (!has_smooths_to_hold || !has_one_formula) {
     return(rebuilding_adapter)
   }
   adapter$rewrite <- function(call, holder, rows) with_held_smooths(fit, call, holder, rows)
@@ -39,10 +40,14 @@ is_random_smooth <- function(smooth) {
 }
 
 # Returns the name of the factor that has a random smooth's clusters: of its variables in the model `frame`, the factor
-# with the most levels. It returns no name if none of them is a factor.
+# with the most levels. It returns NULL if none of them is a factor.
 cluster_factor_of <- function(smooth, frame) {
   n_levels <- vapply(frame[smooth$term], nlevels, integer(1))
-  names(which.max(n_levels[n_levels > 0]))
+  is_factor <- n_levels > 0
+  if (!any(is_factor)) {
+    return(NULL)
+  }
+  names(which.max(n_levels))
 }
 
 # Returns the positions of a smooth's coefficients among the fit's, which are also those of its columns.
@@ -100,7 +105,7 @@ smooth_penalty <- function(smooth) {
 }
 
 # Returns `node`, the right side of a formula or a part of it, with NULL in place of each smooth that is not random. A
-# formula ignores a term that is NULL.
+# formula ignores a term that is NULL, and so the + and - around it keep both their sides and their meaning.
 without_held_smooths <- function(node) {
   if (head_of(node) %in% c("+", "-") && is_two_sided(node)) {
     return(rewrite_arguments(node, without_held_smooths))

@@ -36,7 +36,7 @@ nlme_random_estimates <- function(fit) {
   estimates
 }
 
-# Returns the parameters of a corStruct on their natural scale, or NULL if there is none.
+# Returns the parameters of a corStruct, `structure`, on their natural scale; or NULL if that is NULL.
 correlation_parameters <- function(structure) {
   if (is.null(structure)) {
     return(NULL)
@@ -47,7 +47,7 @@ correlation_parameters <- function(structure) {
 }
 
 # Reads a refit's varStruct, `structure`, in the terms of the `original` fit's. Both may be NULL. It returns a list of:
-#   values       the parameters
+#   values       the parameters on their natural scale, or NULL if there are none
 #   sigma_ratio  what the refit's sigma must be multiplied by to mean the same as the original's
 #
 # varIdent measures each stratum against the first that it meets, which may be another one in a resample. Here each is
@@ -76,18 +76,20 @@ variance_parameters <- function(structure, original) {
 
 # Returns a logical matrix that tells which pairs of the effects of a `pd` may be correlated.
 correlated_effects <- function(pd) {
-  blocks <- effect_blocks(pd)
-  outer(blocks, blocks, "==")
+  sets <- effect_sets(pd)
+  outer(sets, sets, "==")
 }
 
-# Returns a label for each effect of a `pd`. Those that share a label may be correlated.
-effect_blocks <- function(pd) {
+# Returns for each effect of a `pd` the label of its *set*. Only effects of the same set may be correlated.
+effect_sets <- function(pd) {
   if (inherits(pd, "pdBlocked")) {
-    labels_by_block <- lapply(seq_along(pd), function(i) paste(i, effect_blocks(pd[[i]])))
-    return(unlist(labels_by_block))
+    # This is a list of smaller matrices. Each one's number keeps its labels apart from the others'.
+    labels_of_part <- function(i) paste(i, effect_sets(pd[[i]]))
+    return(unlist(lapply(seq_along(pd), labels_of_part)))
   }
   n_effects <- length(nlme::Names(pd))
-  if (inherits(pd, c("pdDiag", "pdIdent"))) seq_len(n_effects) else rep(1, n_effects)
+  is_diagonal <- inherits(pd, c("pdDiag", "pdIdent"))
+  if (is_diagonal) seq_len(n_effects) else rep(1, n_effects)
 }
 
 # Returns the arguments that spare a refit the work of `apVar`, the approximate covariance of its variance parameters.
@@ -109,7 +111,7 @@ gls_adapter <- function(fit) {
   )
   correlation <- fit$modelStruct$corStruct
   if (is.null(correlation)) {
-    adapter$noise <- function(fit) list(mean = stats::fitted(fit), spread = attr(fit$residuals, "std"))
+    adapter$noise <- function(refit) list(mean = stats::fitted(refit), spread = attr(refit$residuals, "std"))
     return(adapter)
   }
   groups <- all.vars(nlme::getGroupsFormula(correlation))
@@ -195,7 +197,7 @@ lme_data <- function(fit) {
 }
 
 # Returns a list of the random terms of an lme fit to `data`, each as described_term() makes it. A grouping factor has a
-# term for each block of its effects that may be correlated.
+# term for each set of its effects that may be correlated.
 lme_terms <- function(fit, data) {
   random <- fit$modelStruct$reStruct
   # This has the columns of all the factors' effects side by side, and "ncols" tells how many each factor has.
@@ -207,8 +209,9 @@ lme_terms <- function(fit, data) {
     pd <- random[[name]]
     z <- all_effects[, factor_of_column == name, drop = FALSE]
     effect_names <- nlme::Names(pd)
-    for (block in split(seq_len(ncol(z)), effect_blocks(pd))) {
-      term <- described_term(name, fit$groups[[name]], z[, block], effect_names[block])
+    columns_by_set <- split(seq_len(ncol(z)), effect_sets(pd))
+    for (columns in columns_by_set) {
+      term <- described_term(name, fit$groups[[name]], z[, columns], effect_names[columns])
       terms <- c(terms, list(term))
     }
   }
