@@ -157,7 +157,7 @@ def run(make: Callable[[Generator], Any], seed: int) -> dict[str, float]:
     first_share, errors, held = auto.refitted.mean(), [], []
     spread = np.maximum(refit.to_frame(method="percentile")[["std_error"]].to_numpy(), 1e-300)
     for level, method in INTERVALS:
-        method = "bc" if method == "bca" and read_model(model).no_units else method
+        method = "bc" if method == "bca" and not read_model(model).has_units else method
         # The table would refit more, for its p-values.
         ends, _, bounds = report_of(auto).endpoints(report_of(auto).request(level, method))
         a, b = ends.T, refit.confint(level, method).to_numpy()

@@ -105,7 +105,7 @@ class BootstrapJob:
         if self.user_resamples is not None and self.user_resamples.is_named_in_refusals:
             asked_for = f"{self.user_resamples.argument}="
         advice = ""
-        if self.model.no_units and self.scheme.name not in SIMULATING_SCHEMES:
+        if not self.model.has_units and self.scheme.name not in SIMULATING_SCHEMES:
             advice = 'Or use scheme="parametric".'
 
         with refusing(asked_for, advice), one_blas_thread():
@@ -125,7 +125,7 @@ class BootstrapJob:
             return plan
         notes = [self.model.case_note]
         may_copy_units = self.scheme.name != "wild"  # The wild bootstrap works unit by unit, but keeps each one once.
-        if may_copy_units and self.model.copies_note:
+        if may_copy_units and self.model.copies_may_mislead:
             warn(self.model.copies_note)
             notes.append(self.model.copies_note)
             plan = replace(plan, biased={*plan.biased, *self.model.biased})

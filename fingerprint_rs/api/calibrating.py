@@ -7,8 +7,8 @@
 - Without solutions, the likelihood and the model's standard errors limit the *reach*: how far out an end may be.
 
 A *run* is the engine's work on a set of resamples. It predicts most of their results, and to *verify* it is to work out
-those that could move some endpoint. A model's `case_note` is empty unless its case resamples hold something fixed, such
-as a crossed factor, that its simulations would vary.
+those that could move some endpoint. A model's case resamples may hold something fixed, such as a crossed factor, that
+its simulations would vary.
 """
 
 import warnings
@@ -176,7 +176,7 @@ class Calibration:
     def _can_simulate(self) -> bool:
         """Tell whether the model can simulate from any parameters, and varies only what its case resamples do."""
         model = self.model
-        return isinstance(model, Simulates) and model.simulates_anywhere and not model.case_note
+        return isinstance(model, Simulates) and model.simulates_anywhere and not model.cases_hold_something_fixed
 
     def _should_warn_without_solutions(self) -> bool:
         """Tell whether the user should be warned if the interval has to do without solutions."""
@@ -222,7 +222,7 @@ class Calibration:
         """Give the bootstrap's own plan if that can simulate, and otherwise the model's parametric one."""
         if self.plan.simulate is not None:
             return self.plan
-        if self.model.case_note:
+        if self.model.cases_hold_something_fixed:
             raise Unsuited("they vary what the resamples hold fixed")
         with warnings.catch_warnings(action="ignore"):
             return Parametric().plan(self.model, self.plan.draws.n_resamples, self.settings.key)

@@ -208,7 +208,7 @@ class MixedFit(RegressionFit):
         criterion_name = "REML criterion" if model.reml else "-2 log-likelihood"
         lines.append(f"{criterion_name} {-2 * self.loglik:.3f}")
         lines.extend(model.notes())
-        if model.caution:
+        if model.needs_caution:
             lines.append(model.caution)
         return lines
 

@@ -108,7 +108,7 @@ def bootstrap(
     counts = in_order_of_units(model, counts)
     user_resamples = read_user_resamples(counts, responses)
     remark = ""
-    if scheme is None and user_resamples is None and model.no_units:
+    if scheme is None and user_resamples is None and not model.has_units:
         scheme = "parametric"
         remark = f"The parametric scheme is this model's default, because {model.no_units}."
     planner = _chosen_scheme(scheme, user_resamples)
@@ -125,7 +125,7 @@ def bootstrap(
         level=proportion("level", level),
         remark=remark,
     )
-    if model.caution:
+    if model.needs_caution:
         warn(model.caution)
     if checkpoint is None:
         return job.run(n_resamples)

@@ -44,7 +44,7 @@ class Model(ABC):
     no_units = ""
     """Any text here says why the case bootstrap has nothing to draw. The parametric scheme is then the default."""
     case_note = ""
-    """Any text here is added to the summary when the model's units are resampled."""
+    """Any text here says what case resamples hold fixed. It is added to the summary when units are resampled."""
     copies_note = ""
     """Any text here says why a resample with copies of a unit may mislead. It becomes a warning and a note."""
     biased: Collection[str] = ()
@@ -86,6 +86,26 @@ class Model(ABC):
         self.n_obs = len(sample.data)
         self.units = sample.units
         self.estimate = self.problem.estimate
+
+    @property
+    def has_units(self) -> bool:
+        """Tell whether the case bootstrap has anything to draw. If not, `no_units` says why."""
+        return self.no_units != ""
+
+    @property
+    def cases_hold_something_fixed(self) -> bool:
+        """Tell whether case resamples hold fixed something that simulations would vary. `case_note` says what."""
+        return self.case_note != ""
+
+    @property
+    def copies_may_mislead(self) -> bool:
+        """Tell whether a resample with copies of a unit may mislead. If so, `copies_note` says why."""
+        return self.copies_note != ""
+
+    @property
+    def needs_caution(self) -> bool:
+        """Tell whether any bootstrap of this fit may mislead. If so, `caution` says why."""
+        return self.caution != ""
 
     def case_problem(self) -> Problem:
         """Give the problem of refitting the model to weights over its units."""

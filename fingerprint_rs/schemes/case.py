@@ -217,8 +217,7 @@ def _strata_of_clusters(row_strata: Indices, row_clusters: Indices, cluster_labe
 
 def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Plan Rubin's Bayesian bootstrap. Its weights are from the flat Dirichlet distribution, scaled to a mean of 1."""
-    has_no_units = bool(model.no_units)
-    if has_no_units or model.draws_a_crossed_factor:
+    if not model.has_units or model.draws_a_crossed_factor:
         raise Unsuited("its factors are crossed, so its likelihood is no sum over units that could be weighted")
     if not model.takes_fractions:
         usual_reason = (

@@ -276,7 +276,7 @@ class MixedModel(MixedPredictor):
 
     def case_problem(self) -> Problem:
         """Give the problem of weights over the units. Where a weight cannot stand for copies, those are built."""
-        if self.no_units:
+        if not self.has_units:
             raise Unsuited(f"{self.no_units}. Name the factor to draw by clusters=")
         return self.problem if self.takes_fractions else self.rows_problem(self.sample.drawn_rows)
 
