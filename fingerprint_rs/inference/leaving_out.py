@@ -231,7 +231,10 @@ def _guesses_without(problem: Problem, derivatives: UnitTable, groups: Groups, w
     # A guess may call back into R, so it stays on this thread unless the problem is compiled.
     n_jobs = workers.n_jobs if problem.cost.compiled else 1
     local_workers = Workers(n_jobs, progress=False)
-    fingerprints = local_workers.map(fingerprinter.of, fingerprinter.cost, draws, np.arange(n_groups), label="")
+    every_group = np.arange(n_groups)
+    fingerprints = local_workers.map(
+        fingerprinter.of, fingerprinter.cost, draws, every_group, label="jackknife guesses"
+    )
     return fingerprints.guess
 
 
