@@ -140,7 +140,7 @@ def _read_glmer_family(family: Any, link: str | None, zi: str | None, dispersion
     """Return the family that these arguments of `glmer` ask for, after checking that they suit each other."""
     advice = "Use lmer." if family == "gaussian" else "If R knows it, r_bridge.glmer fits it through lme4."
     chosen = read_family(family, link, advice)
-    if chosen.lower:  # A family with lower bounds on its predictors, as those of extremes have, cannot be mixed.
+    if chosen.has_lower_bounds:
         raise ValueError(
             f"The {chosen.name} family takes no random effects, since its support moves with them. "
             "Fit it with gev or gpd, and give the groups as clusters=."

@@ -115,6 +115,11 @@ class Family:
         return type(self) is not Family
 
     @property
+    def has_lower_bounds(self) -> bool:
+        """Whether any predictor has a lower bound, as the shape has in a family for extremes."""
+        return len(self.lower) > 0
+
+    @property
     def without_zero_inflation(self) -> "Family":
         """The family inside a zero-inflated one, or any other family itself."""
         return self
