@@ -14,6 +14,7 @@ import pandas as pd
 from ..api.extremes import ExtremesFit
 from ..api.fits import model_of, read_model
 from ..core import warn
+from ..models.extremes_capabilities import periods_count_rows
 from .options import together
 
 # Two numbers of rows in a year that differ by this factor differ by more than a leap day or a small gap.
@@ -53,7 +54,7 @@ class ReturnLevels:
     @property
     def periods_count_rows(self) -> bool:
         """Whether a period of 1 is a single row."""
-        return self.rows_per_year == 1
+        return periods_count_rows(self.rows_per_year)
 
     def places(self, data: pd.DataFrame) -> pd.DataFrame | None:
         """Return a row for every mix of the values that `--at` gives for each name, or None if it gives none."""

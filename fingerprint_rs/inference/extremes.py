@@ -15,7 +15,7 @@ import pandas as pd
 from ..core import Array
 from ..families.gev import from_gumbel
 from ..models.design import Predictors
-from ..models.extremes_capabilities import DescribesExtremes
+from ..models.extremes_capabilities import DescribesExtremes, periods_count_rows
 from .bands import band
 from .intervals import shown_name
 from .replicates import Replicates
@@ -135,7 +135,7 @@ def return_levels(
 
 def _period_label(values_per_row: float, rows_per_period: float) -> str:
     """Name the axis of the periods. It needs a unit unless each row is one value and one period, as with maxima."""
-    if rows_per_period != 1:
+    if not periods_count_rows(rows_per_period):
         return "return period (years)"
     if values_per_row < 1:
         return "return period (rows)"

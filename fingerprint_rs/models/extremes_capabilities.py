@@ -15,6 +15,11 @@ from .curves import Curve
 from .design import Design, Predictors
 
 
+def periods_count_rows(rows_per_period: float) -> bool:
+    """Tell whether a period is measured in rows, as it is by default, and not in years of several rows."""
+    return rows_per_period == 1
+
+
 @runtime_checkable
 class HasPeaks(Protocol):
     """A model in which only some rows count: the peaks over a threshold."""

@@ -25,6 +25,7 @@ from ...engine.protocol import Problem
 from ...families.gpd import GPD
 from ..base import Model
 from ..design import Design, Predictors
+from ..extremes_capabilities import periods_count_rows
 from ..fixed_terms import FixedTerms
 from ..prediction_capabilities import Predicts
 from ..response import Response
@@ -246,7 +247,8 @@ class PeaksModel(ExtremesModel):
 
     def rows_per_year(self, argument: Any) -> float:
         """Read the argument `rows_per_year=`, and refuse it if the table cannot tell how often peaks come."""
-        claimed = super().rows_per_year(argument)
+        rows_per_period = super().rows_per_year(argument)
+        claimed = None if periods_count_rows(rows_per_period) else rows_per_period
         rows_in_a_year = self.record.rows_per_year(claimed)
         if self._rate_may_vary and self.record.has_peaks_alone:
             raise ValueError(

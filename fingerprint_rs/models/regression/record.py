@@ -49,14 +49,14 @@ class Record:
             return self.share_exceeding > _MOST
         return self.share_exceeding > _NEARLY_ALL
 
-    def rows_per_year(self, claimed: float) -> float:
-        """Return the rows in a year, given the argument `rows_per_year=`.
+    def rows_per_year(self, claimed: float | None) -> float:
+        """Return the rows in a period of 1. `claimed` is the user's number of rows in a year, or None if there is none.
 
         The record's length tells it, if that is known. Otherwise the claim is accepted, unless the table belies it.
+        With neither, periods count rows.
         """
         if self.years is not None:
-            periods_count_rows = claimed == 1
-            if not periods_count_rows:
+            if claimed is not None:
                 raise ValueError("With record_years the periods count years already, so leave out rows_per_year.")
             return int(self.timeline.rows.sum()) / self.years
         sign = self._sign_of_missing_rows(claimed)
@@ -65,14 +65,16 @@ class Record:
                 f"{sign}, as when a table has only the peaks. A return level needs to know how often they come. Fit "
                 "the whole series, or give the years that these rows stand for as record_years."
             )
-        return claimed
+        return 1.0 if claimed is None else claimed
 
-    def _sign_of_missing_rows(self, rows_per_year: float) -> str | None:
-        """Say why the rows may not be a whole series with so many in a year, or return None if they may well be."""
+    def _sign_of_missing_rows(self, rows_per_year: float | None) -> str | None:
+        """Say why the rows may not be a whole series, or return None if they may well be.
+
+        `rows_per_year` is the number that the user claims, or None if there is no claim.
+        """
         too_many_exceed = f"{self.share_exceeding:.0%} of the complete rows exceed the threshold"
-        periods_count_rows = rows_per_year == 1
-        if periods_count_rows and self.has_peaks_alone:
-            return too_many_exceed
+        if rows_per_year is None:
+            return too_many_exceed if self.has_peaks_alone else None
         if rows_per_year < _MONTHLY:
             return None
         if self.share_exceeding > _MOST:
