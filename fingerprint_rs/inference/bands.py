@@ -84,8 +84,7 @@ def _checked_statistics(replicates: Replicates, curve: Callable[[pd.DataFrame], 
         )
 
     # A model holds large numbers for infinite coefficients, which tell what they cancel to. A file has only infinities.
-    has_only_infinities = held.components.limits is None
-    if has_only_infinities:
+    if not held.components.has_stand_ins:
         params = replicates.state.params
         with_infinities = params[np.isinf(params).any(axis=1)]
         if np.isnan(statistics.derived_values(with_infinities)).any():

@@ -201,21 +201,31 @@ class Statistics:
         """Give the derived values of rows of parameters, some of which may stand for infinite ones.
 
         Infinite coefficients may cancel. A model's own curve reads their stand-ins, which tell to what. A user's
-        function is given the infinities. Where that leaves it NaN, it is evaluated at two finite points on the way
-        to the limit, which the model's `approaches` gives.
+        function is given the infinities. Where that leaves it NaN, `_derived_at_limits` is asked.
         """
         if isinstance(self.derived, Curve):
             return self._derived_or_nan(params)
         shown = self.components.convert(params, "variance")
         values = self._derived_or_nan(shown)
-        if self.components.approaches is None:
+        knows_limits = self.components.stand_ins_cancel or self.components.approaches is not None
+        if not knows_limits:
             return values
         needs_limit = np.isinf(shown).any(axis=1) & np.isnan(values).any(axis=1)
         if needs_limit.any():
-            near, far = self.components.approaches(params[needs_limit])
-            limits = _limits(self._derived_or_nan(near), self._derived_or_nan(far))
+            limits = self._derived_at_limits(params[needs_limit])
             values[needs_limit] = np.where(np.isnan(values[needs_limit]), limits, values[needs_limit])
         return values
+
+    def _derived_at_limits(self, params: Array) -> Array:
+        """Give what the derived values tend to, for rows of parameters that hold stand-ins.
+
+        They are evaluated at the stand-ins if those cancel, and otherwise at two finite points on the way to the limit.
+        """
+        if self.components.stand_ins_cancel:
+            return self._derived_or_nan(params)
+        assert self.components.approaches is not None
+        near, far = self.components.approaches(params)
+        return _limits(self._derived_or_nan(near), self._derived_or_nan(far))
 
     def _derived_or_nan(self, params: Array) -> Array:
         """Give rows x derived statistics, with NaN for each row that makes the user's function raise an error.

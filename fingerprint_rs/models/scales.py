@@ -37,6 +37,13 @@ class VarianceComponents:
     approaches: Callable[[Array], tuple[Array, Array]] | None = None
     """The function from rows of parameters to a nearer and a farther finite point on the way to each row's limit, or
     None if the model knows no such points."""
+    stand_ins_cancel: bool = False
+    """Whether a statistic in which infinite parameters cancel has its limit at the stand-ins themselves."""
+
+    @property
+    def has_stand_ins(self) -> bool:
+        """Tell whether the model holds a large number for any parameter that is infinite."""
+        return self.limits is not None
 
     @cached_property
     def variances(self) -> tuple[int, ...]:

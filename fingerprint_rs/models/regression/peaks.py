@@ -78,15 +78,6 @@ def _tally_excesses(x: Array, has_pattern: Any, batch: Array) -> Iterator[Tally]
     yield Tally(x, peaks, rows)
 
 
-def _stand_ins_twice(params: Array) -> tuple[Array, Array]:
-    """Return the parameters twice, as two finite points on the way to a limit at which some are infinite.
-
-    A statistic that is undefined at a limit is computed at two such points, and is accepted if they agree. So where
-    infinite coefficients of the occurrence cancel in it, it has its value at the large numbers that stand in for them.
-    """
-    return params, params
-
-
 class PeaksModel(ExtremesModel):
     """A fitted threshold model, of the series that is the design's response.
 
@@ -142,7 +133,7 @@ class PeaksModel(ExtremesModel):
         self._rate_may_vary = not (constant_rate or self.is_stationary)
         if self._rate_may_vary and not self.record.has_peaks_alone:
             self.occurrence = RateRegression.of(design.predictors, self.peaks)
-            self.components = VarianceComponents(limits=self.occurrence.shown, approaches=_stand_ins_twice)
+            self.components = VarianceComponents(limits=self.occurrence.shown, stand_ins_cancel=True)
         else:
             self.occurrence = ConstantRate.of(self.peaks)
         self._patterns = self.occurrence.patterns(design.predictors)
