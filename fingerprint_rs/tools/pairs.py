@@ -19,7 +19,9 @@ from ..engine.wrappers import Extended
 STATISTIC = -1
 """The place of a test's statistic in a row of parameters. It is appended after those of the models."""
 _LOGLIK_FEATURE = -1
-"""The place of the log-likelihood or the gain in a row of features, to which this module's fingerprinters append it."""
+"""The place of the log-likelihood among the features of a model that is simply refitted."""
+_GAIN_FEATURE = -1
+"""The place of the gain among the two models' joined features, if they tell it."""
 _STATISTICS_IN_A_REFIT = 4
 """A refit is declared to cost as much as working out this many statistics from their optima."""
 
@@ -97,7 +99,14 @@ class _Pair:
         return ratios[:, None], n_evaluations
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        """Offer both models' fingerprints side by side. If they tell log-likelihoods, its `logliks` are the gains."""
+        """Offer both models' fingerprints side by side."""
+        both = self.both_fingerprinters(order)
+        if isinstance(both, Unavailable):
+            return both
+        return both.joined()
+
+    def both_fingerprinters(self, order: int | None) -> "_BothFingerprinters | Unavailable":
+        """Choose a fingerprinter for each model, or say why one of them has none."""
         large = self.large.fingerprinter(order)
         small = self.small.fingerprinter(order)
         if isinstance(large, Unavailable):
@@ -108,12 +117,7 @@ class _Pair:
             small = _by_refits(self.small)
         if isinstance(small, Unavailable):
             return small
-
-        both = _BothFingerprinters(large, small, n_large=len(self.large.estimate))
-        cost = large.cost + small.cost
-        if _tells_logliks(large) and _tells_logliks(small):
-            return Fingerprinter(both.fingerprints, cost, project=both.optima, logliks=_appended_logliks)
-        return Fingerprinter(both.fingerprints, cost)
+        return _BothFingerprinters(large, small, n_large=len(self.large.estimate))
 
     def surface(self) -> Unavailable:
         """Say why there is no single objective for the paper's own methods to search."""
@@ -133,6 +137,18 @@ class _BothFingerprinters:
     small: Fingerprinter
     n_large: int
     """The number of the larger model's parameters."""
+
+    @property
+    def tells_gains(self) -> bool:
+        """Whether both tell their log-likelihoods, so that the gain is among the joined features."""
+        return _tells_logliks(self.large) and _tells_logliks(self.small)
+
+    def joined(self) -> Fingerprinter:
+        """Make the one fingerprinter that gives both models' fingerprints side by side."""
+        cost = self.large.cost + self.small.cost
+        if self.tells_gains:
+            return Fingerprinter(self.fingerprints, cost, project=self.optima)
+        return Fingerprinter(self.fingerprints, cost)
 
     def fingerprints(self, batch: Array) -> Fingerprints:
         """Join both models' fingerprints. If both tell their log-likelihoods, the gain is added as a last feature."""
@@ -164,7 +180,7 @@ def _tells_logliks(offer: Fingerprinter | Unavailable) -> bool:
 
 
 def _appended_logliks(fingerprints: Fingerprints) -> Array:
-    """Read back the log-likelihood or the gain, which this module's fingerprinters append to their features."""
+    """Read back the log-likelihood, which `_by_refits` appends to its features."""
     return fingerprints.features[:, _LOGLIK_FEATURE]
 
 
@@ -186,19 +202,21 @@ def _by_refits(problem: Problem) -> Fingerprinter:
 class _WithRatio(Extended):
     """A `_Pair`, with the ratio as one further parameter."""
 
+    inner: _Pair
+
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Offer the pair's fingerprints with a guess at the ratio. If they tell the gain, that takes no evaluation."""
-        inner = self.inner.fingerprinter(order)
-        if isinstance(inner, Unavailable):
-            return inner
-        gains_of = inner.logliks
-        if gains_of is None:
+        both = self.inner.both_fingerprinters(order)
+        if isinstance(both, Unavailable):
+            return both
+        inner = both.joined()
+        if not both.tells_gains:
             return self.extending(inner)
 
         def fingerprint(batch: Array) -> Fingerprints:
             """Fingerprint a batch, and append to each guess the ratio that its own features tell."""
             fingerprints = inner(batch)
-            ratios = 2 * gains_of(fingerprints)
+            ratios = 2 * fingerprints.features[:, _GAIN_FEATURE]
             return replace(fingerprints, guess=np.column_stack([fingerprints.guess, ratios]))
 
         return Fingerprinter(fingerprint, inner.cost, project=self.projection(inner))
