@@ -54,7 +54,7 @@ _LOSSES_BY_NAME = {"squared": squared, "absolute": absolute, "0-1": zero_one}
 
 def read_loss(loss: Any, default: str) -> Loss:
     """Give the function for the argument `loss=`, which is a function or a name. Without one, it is the `default`."""
-    if not loss:
+    if loss is None:
         loss = default
     if callable(loss):
         return loss
