@@ -418,7 +418,14 @@ class BootstrapResult:
         level = self._read_level(level)
         covariates, predictors = model.places(at)
         picture = return_levels(
-            self._replicates, model, covariates, predictors, periods, rows_per_year, level=level, method=self.interval
+            self._replicates,
+            model,
+            covariates,
+            predictors,
+            periods=periods,
+            rows_per_year=rows_per_year,
+            level=level,
+            method=self.interval,
         )
         return extreme_plots.return_levels(picture, ax)
 

@@ -87,9 +87,9 @@ def return_levels(
     model: DescribesExtremes,
     covariates: pd.DataFrame,
     new: Predictors,
+    *,
     periods: Any,
     rows_per_year: Any,
-    *,
     level: float,
     method: str,
 ) -> Picture:

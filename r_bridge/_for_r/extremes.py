@@ -147,8 +147,8 @@ def picture(token: list[str], level: Array, interval: list[str], levels: Descrip
             model,
             places.covariates,
             places.predictors,
-            levels["periods"],
-            rows_per_year,
+            periods=levels["periods"],
+            rows_per_year=rows_per_year,
             level=scalar(level),
             method=scalar(interval),
         )
