@@ -38,8 +38,8 @@ def plan_user_simulations(model: Model, n_resamples: int, key: np.uint64, simula
     if not model.takes_any_data:
         raise Unsuited("simulate= is for mle and statistic")
     simulator = _UserSimulator(simulate, model.sample.data, model.params.index, model.estimate, key)
-    # The width limits how many rows are held at once. A request takes next to no memory, so it counts as one number.
-    draws = Draws(n_resamples, width=1, take=partial(_requests, _OUTER_DEPTH, model.estimate))
+    width = _PARAMS_COLUMNS.start + len(model.estimate)
+    draws = Draws(n_resamples, width, take=partial(_requests, _OUTER_DEPTH, model.estimate))
     # One is simulated now, so that a mistake in the function is raised and not counted as a failed resample.
     (first_request,) = draws.take(np.arange(1))
     simulator.data_set(first_request)
