@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core import Function, limits, one_blas_thread, whole_number
-from ..engine.methods import Auto, Method, Refit, read_method
+from ..engine.methods import Auto, Method, Verifies, read_method
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Job, Run
 from ..engine.workers import Workers
@@ -36,7 +36,7 @@ class Settings:
     @property
     def refits_all(self) -> bool:
         """Whether the method is "refit", so that no further run may predict either."""
-        return isinstance(self.method, Refit)
+        return isinstance(self.method, Verifies) and self.method.refits_all
 
     @property
     def key(self) -> np.uint64:
@@ -65,10 +65,8 @@ class Settings:
 
         It is "refit" if this one is. Otherwise it is "auto", without any fingerprint or learner that the user chose.
         """
-        if self.refits_all:
-            return self.method
-        if isinstance(self.method, Auto):
-            return Auto(tolerance=self.method.tolerance, always_learn=self.method.always_learn)
+        if isinstance(self.method, Verifies):
+            return self.method.for_further_runs()
         return Auto()
 
 

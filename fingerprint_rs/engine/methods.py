@@ -47,11 +47,28 @@ class Method(Protocol):
         """Begin a run, which then refits whatever an interval needs."""
 
 
+@runtime_checkable
+class Verifies(Protocol):
+    """A method that either refits every resample, or checks its predictions against refits."""
+
+    @property
+    def refits_all(self) -> bool:
+        """Whether the method never predicts."""
+
+    def for_further_runs(self) -> Method:
+        """Return the method for a further run that an interval needs, whose problem is another."""
+
+
 @dataclass(frozen=True)
 class Refit:
     """Optimise every resample to convergence, from its fingerprint's guess where that is cheap to have."""
 
     label = "refit"
+    refits_all = True
+
+    def for_further_runs(self) -> Method:
+        """Return this method itself, which suits any problem."""
+        return self
 
     def start(self, job: Job) -> Run:
         """Begin a run. Wherever `Auto` would learn, the refits start from the guesses, as those of `Auto` do."""
@@ -99,6 +116,7 @@ class Auto:
     always_learn: bool = False
 
     label = "auto"
+    refits_all = False
 
     def __post_init__(self) -> None:
         proportion("tolerance", self.tolerance)
@@ -124,6 +142,16 @@ class Auto:
             return _refitting_run(job, _NOT_WORTH_LEARNING)
         run = self._verified_run(job)
         return _refitting_run(job, run) if isinstance(run, Unavailable) else run
+
+    def for_further_runs(self) -> Method:
+        """Return the method for a further run that an interval needs. `bootstrap` calls this.
+
+        Returns
+        -------
+        Auto
+            The same method, without any fingerprint or learner that was chosen for the bootstrap's own resamples.
+        """
+        return Auto(tolerance=self.tolerance, always_learn=self.always_learn)
 
     def _verified_run(self, job: Job) -> Run | Unavailable:
         """Begin a run that predicts, or say why the problem has no fingerprints to predict from."""
