@@ -16,7 +16,6 @@ from ..engine.columns import quantiles, standard_deviations
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
 from ..kernels.normal import normal_quantiles
-from ..models.curves import Curve
 from ..schemes.streams import uniforms
 from .intervals import Request, verified_endpoints
 from .replicates import Replicates
@@ -64,9 +63,9 @@ def band(
 
     columns = {"estimate": curve_replicates.estimate("variance"), "lower": lower, "upper": upper}
     table = pd.DataFrame(columns, curve_statistics.names())
-    if not isinstance(curve, Curve):  # A plain function does not tell its points' covariates.
+    if statistics.model_curve is None:  # A plain function does not tell its points' covariates.
         return table
-    return pd.concat([curve.points.rename(columns=_COVARIATE_RENAMES), table], axis=1)
+    return pd.concat([statistics.model_curve.points.rename(columns=_COVARIATE_RENAMES), table], axis=1)
 
 
 def _checked_statistics(replicates: Replicates, curve: Callable[[pd.DataFrame], Any]) -> Statistics:

@@ -17,7 +17,7 @@ import pandas as pd
 
 from ..core import Array, Mask, tolerances as tol, warn
 from ..models.base import Model
-from ..models.curves import Curve, fixed_values_refused, require_own
+from ..models.curves import Curve, as_curve, fixed_values_refused, require_own
 from ..models.scales import VarianceComponents
 from ..optimise.objective import unbounded
 from .endpoints import LOWER, UPPER
@@ -85,6 +85,11 @@ class Statistics:
         """Make a model's statistics. It refuses a `derived` that is a curve made with another fit's constants."""
         require_own(derived, model.fixed)
         return cls(model.params, model.components, derived)
+
+    @property
+    def model_curve(self) -> Curve | None:
+        """Give the curve that is derived if a model made it, and None if `derived` is a user's function or absent."""
+        return as_curve(self.derived)
 
     def _checked_trial(self, estimate: Array) -> Array:
         """Give the derived values of a few rows near the estimate, and refuse a function that does not work row by row.
@@ -203,7 +208,7 @@ class Statistics:
         Infinite coefficients may cancel. A model's own curve reads their stand-ins, which tell to what. A user's
         function is given the infinities. Where that leaves it NaN, `_derived_at_limits` is asked.
         """
-        if isinstance(self.derived, Curve):
+        if self.model_curve is not None:
             return self._derived_or_nan(params)
         shown = self.components.convert(params, "variance")
         values = self._derived_or_nan(shown)

@@ -72,9 +72,15 @@ class Curve:
         return str(self.points.assign(estimate=self.estimate))
 
 
-def require_own(curve: Any, fixed: Mapping[str, Any]) -> None:
+def as_curve(derived: Any) -> Curve | None:
+    """Read the argument `derived=` or `curve=`. Give the curve if a model made it, and None for a user's function."""
+    return derived if isinstance(derived, Curve) else None
+
+
+def require_own(derived: Any, fixed: Mapping[str, Any]) -> None:
     """Refuse a `Curve` that was made with other constants than a model's `fixed` ones. Anything else passes."""
-    if not isinstance(curve, Curve):
+    curve = as_curve(derived)
+    if curve is None:
         return
     for name, value in curve._fixed.items():  # noqa: SLF001
         if fixed.get(name) != value:
