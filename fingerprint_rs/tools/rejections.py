@@ -28,8 +28,6 @@ _TIED = 1e-6
 
 Ties occur when a discrete response comes up twice.
 """
-_BELOW_ALL = 0
-"""The statistic that a failed simulation counts as, in finding a critical value. Every rooted one is above it."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +125,7 @@ class Study:
         candidate = Critical.chi_squared(len(self.tested), alpha).value
         while True:
             statistics = _settled_statistics(run, candidate)
-            ordered = np.sort(np.nan_to_num(statistics, nan=_BELOW_ALL))
+            ordered = _with_failures_first(statistics)
             at_rank = ordered[rank]
             if at_rank == candidate:
                 return Critical(at_rank + _TIED, error_range=(ordered[low_rank], ordered[high_rank]))
@@ -145,6 +143,17 @@ class Study:
             verified=run.verified,
             error_from_critical=critical.error_in_power(statistics),
         )
+
+
+def _with_failures_first(statistics: Array) -> Array:
+    """Sort the statistics, with each failed simulation first, as a 0. An infinite one becomes the largest float.
+
+    If so many fail that the critical value is one of those zeros, every simulation that has a statistic rejects.
+    """
+    has_failed = np.isnan(statistics)
+    of_failures = np.zeros(has_failed.sum())
+    of_others = np.sort(np.nan_to_num(statistics[~has_failed]))
+    return np.concatenate([of_failures, of_others])
 
 
 def _settled_statistics(run: Run, critical_value: float) -> Array:
