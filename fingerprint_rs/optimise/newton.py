@@ -61,7 +61,8 @@ class Rules(NamedTuple):
     reach: Array
     """The most that each coefficient moves in one step, until the search is far from its start."""
     ceiling: float
-    """A start retreats, as often as it takes, until its objective is below this."""
+    """A start retreats, as often as it takes, until its objective is below this. If this is infinite, a start retreats
+    only from an objective that is infinite or NaN."""
     retreat_factors: Array
     """A retreat multiplies the coefficients by these, and then adds the `retreat_shifts`."""
     retreat_shifts: Array

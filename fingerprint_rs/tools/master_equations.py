@@ -21,8 +21,9 @@ from ..optimise.objective import box_margins
 
 _SOLVED = 1e-5
 """The equations are solved once every misfit is below this."""
-_FAR = 1e10
-"""The solver is given this misfit where the mechanism is undefined."""
+_PENALTY = 1e10
+"""The misfit that turns a solver back from where the mechanism is undefined. SciPy's solvers take only numbers, and
+cannot be told that a point is out of bounds."""
 _N_PROBES = 12
 """The statistics' SD is measured over this many random rows of seeds."""
 _N_ROUNDS = 3
@@ -173,15 +174,15 @@ class MasterEquations:
             return start + self.basis @ (x - 1)
 
         def finite_misfit(x: Array) -> Array:
-            """Give the misfit at x, or `_FAR` where it is undefined. Count the call, and note anything it raises."""
+            """Give the misfit at x, or `_PENALTY` where it is undefined. Count the call, and note any error."""
             nonlocal n_evaluations
             n_evaluations += 1
             try:
                 misfit = self._misfit(theta_at(x), seeds)
-                return np.nan_to_num(misfit, nan=_FAR, posinf=_FAR, neginf=-_FAR)
+                return np.nan_to_num(misfit, nan=_PENALTY, posinf=_PENALTY, neginf=-_PENALTY)
             except Exception as error:  # The functions are the user's, so anything may come out of them.
                 raised.append(Failed.by(error))
-                return np.full(len(x), _FAR)
+                return np.full(len(x), _PENALTY)
 
         for solver in _SOLVERS:
             first_x = np.ones(len(start))

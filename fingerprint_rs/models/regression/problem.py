@@ -42,9 +42,9 @@ from .standardised import LAST_PREDICTOR, Standardised, has_scale_and_shape
 
 # Fewer rows can have several inner maxima. Each method must then find the same one, so all use the same starts.
 _FEW_ROWS = 100
-# The likelihood may rise again towards a bound, beyond which it is unbounded. Added to the objective there, this makes
-# any inner maximum the better one.
-_LAST_RESORT = 1e9
+# The likelihood may rise again towards a bound, beyond which it is unbounded. This penalty on the objective there makes
+# any inner maximum the better one. The engine ranks optima by value alone, as other models' may be best on a bound.
+_PENALTY_ON_BOUND = 1e9
 _HIGHEST_ORDER = 3  # A fingerprint has derivatives of at most this order.
 _VALUES_PER_REFIT = 6  # A refit is declared to cost as much as this many values of the objective.
 _STEPS_PER_REFIT = 3  # A refit takes about so many steps of Newton's method.
@@ -384,7 +384,7 @@ def _descend(data: Standardised, sample: Sample, resamples: ResponsesAndWeights,
     faults[minima.outcomes == GAVE_UP] = NO_FINITE_OPTIMUM
     return LocalOptima(
         points=minima.points,
-        values=np.where(on_bound, minima.values + _LAST_RESORT, minima.values),
+        values=np.where(on_bound, minima.values + _PENALTY_ON_BOUND, minima.values),
         remaining=minima.remaining,
         on_bound=on_bound,
         doubtful=on_bound.copy(),
