@@ -85,10 +85,7 @@ class ReturnLevels:
         """Refuse a plot of return levels that could not be drawn, before any time goes into resamples."""
         if places is not None and len(places) > 1:
             raise click.UsageError("The plot of return levels is for one place, so give each --at once.")
-        # The plot makes the same two calls, each of which refuses a value that does not suit the model.
-        extremes = model_of(model)
-        extremes.rows_per_year(self.rows_per_year)
-        extremes.places(places)
+        model_of(model).check_level_arguments(places, self.rows_per_year)
 
 
 def _parse_setting(text: str, data: pd.DataFrame) -> tuple[str, object]:

@@ -180,6 +180,11 @@ class ExtremesModel(Model):
         predictors = self.design.at(table)
         return Places(table[names], predictors)
 
+    def check_level_arguments(self, at: Any, rows_per_year: Any) -> None:
+        """Refuse an `at=` or a `rows_per_year=` that does not suit this model. Each is checked by reading it."""
+        self.rows_per_year(rows_per_year)
+        self.places(at)
+
     def observed(self) -> Observed:
         """Return the maxima or the peaks with their fitted reduced variates, in the order of those."""
         location, log_scale, shape = self.fitted_distribution()
