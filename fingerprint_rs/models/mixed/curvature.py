@@ -126,7 +126,7 @@ class Curvature:
             (deviance,) = deviances.evaluate(np.array([row]), moved[None]).deviance
             return np.float64(deviance / 2)
 
-        if self.deviance.precision is None:
+        if not self.deviance.needs_differences:
             # The deviance's own gradient is taken both ways along each axis.
             hessian = differences.hessian_from_gradients(slopes_after, k, step)
             return Measured(hessian, evaluations=2 * k)

@@ -5,8 +5,8 @@ which one of the family's parameters is infinite. A search that has stopped on t
 there. A *plateau* is a stretch so flat that a search may stop on it, short of any optimum. A search that repeats an
 earlier one from another start has *joined* that one once it is clear that it would end at the same optimum.
 
-A `Precision` says when a search stops. It has *slack* if the deviance may be evaluated roughly, so that a step may seem
-to raise it a little. What is *profiled out* is the parameters whose best values the deviance finds by itself.
+A `Precision` says when a search stops. Its *slack* is the amount by which an inexact evaluation may make a step seem
+to raise the value. What is *profiled out* is the parameters whose best values the deviance finds by itself.
 """
 
 from collections.abc import Callable
@@ -45,11 +45,6 @@ _SMALL_LAG = 0.05
 _TOLERANCE_BEFORE_LIMITS = 3e-5
 
 _NOISE_MARGIN = 10  # At an optimum, a unit step raises the value by more than this many times what a tiny one changes.
-
-
-def _has_slack(precision: Precision) -> bool:
-    """Tell whether a search can bear the error of a rough evaluation, since a step may raise its value a little."""
-    return precision.slack > 0
 
 
 @dataclass(frozen=True)
@@ -105,11 +100,16 @@ class Descents:
         self._to_errors = dense(inverse.T)  # This does what `inverse` does, for steps that are rows.
         self._hessians = np.tile(inverse.T @ inverse, (n, 1, 1))
         self._longest_move = _LONGEST_MOVE
+        self._uses_quick_values = False
         self._known: _KnownOptima | None = None
         self._has_joined = np.zeros(n, dtype=bool)
         self._on_plateau = np.zeros(n, dtype=bool)
 
     # Tactics, which are chosen before `search` is called.
+
+    def use_quick_values(self) -> None:
+        """Evaluate the deviance in its quickest way. The search's precision must have slack for the error of that."""
+        self._uses_quick_values = True
 
     def stop_near(
         self, points: Array, values: Array, same_limits: Callable[[Array, Array], Mask], *, drops_laggards: bool
@@ -141,7 +141,7 @@ class Descents:
         going = np.arange(len(self._rows))
         if self._known is not None:
             going = self._try_roughly(self._known, precision)
-        if limits_are_likely and _has_slack(precision) and len(going) > 0:
+        if limits_are_likely and self._uses_quick_values and len(going) > 0:
             # The last digits of a limit take many steps, so settle the searches before they come to those.
             self._descend(going, replace(precision, tolerance=_TOLERANCE_BEFORE_LIMITS, extrapolate=False))
             going = self._not_joined(going)
@@ -174,7 +174,7 @@ class Descents:
 
     def _descend(self, searches: Indices, precision: Precision) -> None:
         """Run some searches by the quasi-Newton method, from where they are until they reach this precision."""
-        evaluate = self._deviances.quickest if _has_slack(precision) else self._deviances.evaluate
+        evaluate = self._deviances.quickest if self._uses_quick_values else self._deviances.evaluate
         trials = _Trials(evaluate, self._rows[searches], self.points[searches])
         descent = quasi_newton.minimise(
             trials.values_at,

@@ -21,7 +21,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...core import Array, Indices, Mask
+from ...core import Array, Indices, Mask, tolerances as tol
 from ...engine.outcomes import OK, Status, Unavailable
 from ...engine.protocol import Cost, Fingerprinter
 from ...optimise.differences import Precision
@@ -47,7 +47,7 @@ class Values:
     profiled: Profiled
     """The best values of the parameters that are profiled out."""
     gradient: Array | None = None
-    """The deviance's gradient in the point's coordinates. It must be given unless the `Deviance` has a `precision`, or
+    """The deviance's gradient in the point's coordinates. It must be given unless the `Deviance` needs differences, or
     its batches have a `newton`."""
     factor: Array | None = None
     """The Cholesky factor of X'V^-1 X, where X has the kernels' columns and sigma^2 V is the response's covariance. It
@@ -185,11 +185,27 @@ class Deviance(ABC):
         """Give the cost of one evaluation."""
 
     @property
+    def needs_differences(self) -> bool:
+        """Tell whether the gradient must be taken by differences, for want of an analytic one or a Newton search."""
+        return self.precision is not None
+
+    @property
+    def differences(self) -> Precision:
+        """Give the way to take the gradient of a deviance that `needs_differences`."""
+        assert self.precision is not None
+        return self.precision
+
+    @property
+    def has_coarse_steps(self) -> bool:
+        """Tell whether the deviance needs differences, and is too rough for those of a fine step."""
+        return self.needs_differences and self.differences.step > tol.FINE_STEP
+
+    @property
     def n_evaluations(self) -> int:
         """Tell about how many evaluations a refit takes."""
-        if self.precision is None:
+        if not self.needs_differences:
             return _EVALUATIONS_WITH_GRADIENTS
-        evaluations_per_coordinate = 2 if self.precision.central else 1
+        evaluations_per_coordinate = 2 if self.differences.central else 1
         return STEPS_OF_A_REFIT * (1 + self.layout.n_coordinates * evaluations_per_coordinate)
 
     @abstractmethod

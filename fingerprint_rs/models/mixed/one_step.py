@@ -155,8 +155,8 @@ class _Scoring:
         points = np.tile(self.point, (n, 1))
         values = deviances.quickest(rows, points)
         if values.gradient is None:
-            precision = self.problem.deviance.precision
-            step = TIGHT.step if precision is None else precision.step
+            deviance = self.problem.deviance
+            step = deviance.differences.step if deviance.needs_differences else TIGHT.step
 
             def deviances_after(move: Array) -> Array:
                 return deviances.evaluate(rows, points + move).deviance

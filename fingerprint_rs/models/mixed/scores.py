@@ -34,19 +34,18 @@ def scores(search: Search, deviances: BatchDeviance) -> Fingerprints:
     """
     layout = search.layout
     curvature = search.curvature
-    for_differences = search.deviance.precision
     n = len(deviances.faults)
     rows = np.arange(n)
     points = np.tile(curvature.point, (n, 1))
     evaluate = deviances.quickest
 
     values = evaluate(rows, points)
-    if for_differences is None:
+    if not search.deviance.needs_differences:
         slopes = _slopes(values, curvature.basis)
         evaluations = 1
         takes_second_step = not layout.has_sigma  # A model without sigma is a generalised one.
     else:
-        one_sided = replace(for_differences, central=False)
+        one_sided = replace(search.deviance.differences, central=False)
         slopes, slope_evaluations = curvature.slopes(deviances, rows, points, values.deviance / 2, one_sided)
         evaluations = 1 + slope_evaluations
         takes_second_step = False

@@ -6,8 +6,7 @@ A deviance may bring a Newton search of its own. Any other is searched by the qu
 A *state* is a row of all the parameters, on the scale at which the compiled kernels work. A *point* is the part of it
 that a search moves, without what is *profiled out*, whose best values the deviance finds by itself. The engine's
 `LocalOptima` hold tables of states, though they call them `points`. A *limit* is an optimum at which one of the
-family's parameters is infinite. A *plateau* is a stretch so flat that a search may stop on it, short of any optimum. A
-deviance has a `precision` only if its gradient must be taken by differences.
+family's parameters is infinite. A *plateau* is a stretch so flat that a search may stop on it, short of any optimum.
 """
 
 from dataclasses import dataclass, replace
@@ -166,7 +165,11 @@ class Search:
         limits = self.deviance.limits
         descents = self._descents(deviances, rows, starts, known)
         limits_are_likely = limits is not None and limits.are_likely
-        on_plateau = descents.search(self._precision(deviances, purpose), limits_are_likely=limits_are_likely)
+        precision = self._precision(purpose)
+        if purpose is Purpose.REFIT and deviances.roughly is not None:
+            descents.use_quick_values()
+            precision = replace(precision, slack=tol.INNER_ERROR)
+        on_plateau = descents.search(precision, limits_are_likely=limits_are_likely)
         states = self.layout.states_at(descents.points, descents.profiled)
         is_singular = self.layout.snap(states)
         codes = self._codes(descents, is_singular, on_plateau)
@@ -175,7 +178,7 @@ class Search:
     def _descents(self, deviances: BatchDeviance, rows: Indices, starts: States, known: LocalOptima | None) -> Descents:
         """Make quasi-Newton searches ready, with the tactics that suit any limits of the family's parameters."""
         slopes = None
-        if self.deviance.precision is not None:
+        if self.deviance.needs_differences:
             slopes = partial(self.curvature.slopes, deviances)
         points = starting_points(self.deviance, starts)
         descents = Descents(deviances, rows, points, self.curvature.inverse_basis, slopes, self.layout)
@@ -194,24 +197,21 @@ class Search:
             descents.hold_apart(limits.coordinates)
         return descents
 
-    def _precision(self, deviances: BatchDeviance, purpose: Purpose) -> Precision:
+    def _precision(self, purpose: Purpose) -> Precision:
         """Decide how a quasi-Newton search takes its gradients, and when it stops."""
-        for_differences = self.deviance.precision
         tolerance = _TOLERANCES[purpose]
-        if for_differences is None:
+        if not self.deviance.needs_differences:
             # What is profiled out is read at the last evaluation, so the step after that has to be short.
             may_end_unchecked = not self.layout.profiled_blocks
             precision = replace(QUICK, tolerance=tolerance, extrapolate=may_end_unchecked, rounding=tol.ROUNDING)
         else:
+            for_differences = self.deviance.differences
             # Gradients by differences cannot be followed so far, so every tolerance is loosened in proportion.
             tolerance *= for_differences.tolerance / tol.CONVERGED
             precision = replace(for_differences, tolerance=tolerance, extrapolate=False, rounding=tol.ROUNDING)
             # The original fit is worth more care. Its first searches need that only where the steps are coarse.
-            has_coarse_steps = for_differences is not QUICK
-            if purpose is Purpose.LAST_FIT or (purpose is Purpose.FIRST_FIT and has_coarse_steps):
+            if purpose is Purpose.LAST_FIT or (purpose is Purpose.FIRST_FIT and self.deviance.has_coarse_steps):
                 precision = replace(precision, central=True, step=max(precision.step, tol.FINE_STEP))
-        if purpose is Purpose.REFIT and deviances.roughly is not None:
-            precision = replace(precision, slack=tol.INNER_ERROR)
         return precision
 
     def _codes(self, descents: Descents, is_singular: Mask, on_plateau: Mask) -> Indices:

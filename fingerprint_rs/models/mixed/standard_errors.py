@@ -40,7 +40,7 @@ def fixed_covariances(curvature: Curvature, deviances: BatchDeviance, points: Ar
         assert values.factor is not None
         of_kernels = _inverses(values.factor) * values.profiled.sigma[:, None, None] ** 2
     else:
-        step = tol.COARSE_STEP if curvature.deviance.precision is None else _STEP_WITHOUT_GRADIENTS
+        step = _STEP_WITHOUT_GRADIENTS if curvature.deviance.needs_differences else tol.COARSE_STEP
         of_kernels = np.empty((len(points), fixed.size, fixed.size))
         for row, point in enumerate(points):
             hessian, evaluations[row] = curvature.hessian(deviances, row, point, curvature.basis, step)

@@ -110,8 +110,7 @@ class ResponseProblem(_Unweighted):
         by_scores = super().fingerprinter(order)
         if isinstance(by_scores, Unavailable):
             return by_scores
-        needs_differences = self.deviance.precision is not None
-        if self.search.averages_curvature and not needs_differences:
+        if self.search.averages_curvature and not self.deviance.needs_differences:
             return self._of_states(self._short_searches, by_scores.cost)
         return by_scores
 
