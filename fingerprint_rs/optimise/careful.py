@@ -75,6 +75,12 @@ class Optimum:
         return self.precision is not None
 
     @property
+    def differences(self) -> Precision:
+        """The finite differences that suit an optimum which `is_smooth`."""
+        assert self.precision is not None
+        return self.precision
+
+    @property
     def is_at_edge(self) -> bool:
         return self.inner is not None
 
@@ -86,7 +92,7 @@ class Optimum:
     @property
     def noise(self) -> float:
         """The standard deviation of the objective's rounding error, or 0 if it is too small to matter or not known."""
-        return 0.0 if self.precision is None else self.precision.noise
+        return self.differences.noise if self.is_smooth else 0.0
 
     @property
     def least_lead(self) -> float:

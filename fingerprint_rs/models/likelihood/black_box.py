@@ -3,7 +3,7 @@
 A resample's *fingerprint* is the derivatives of its *objective*, the negative log-likelihood, at the original optimum.
 A step of Newton's method from them is a *guess* at its own optimum. Points x are in coordinates whose unit is about one
 standard error, `theta` is the parameters themselves, and `k` is their number. A *batch* has a row for each resample.
-The original fit's `precision` says what step its differences can be trusted with.
+The original optimum's `differences` say what step can be trusted.
 """
 
 from dataclasses import dataclass, replace
@@ -26,8 +26,7 @@ _LONGEST_SECOND_STEP = 0.6
 
 def black_box_fingerprinter(original: OriginalFit, order: int) -> Fingerprinter:
     """Make fingerprints from forward differences of order 1 or 2. Those of order 1 can be refined by a second step."""
-    precision = original.optimum.precision
-    assert precision is not None
+    precision = original.optimum.differences
     coords = original.coords
     step = precision.step if order == 1 else max(precision.step, tol.COARSE_STEP)
     room = 2 * step  # A second difference goes two steps from its centre.
@@ -121,10 +120,9 @@ class _BlackBox:
     def _second_step(self, objective: Objective, x: Array) -> Array | None:
         """Give the step of BFGS from a guess `x`. Give None if it is too long, or the function fails or warns."""
         optimum = self.original.optimum
-        assert optimum.precision is not None
         coords = optimum.coords
         hessian = dense(optimum.hessian.copy())
-        gradient = coords.gradient(objective, x, coords.value(objective, x), hessian, optimum.precision)
+        gradient = coords.gradient(objective, x, coords.value(objective, x), hessian, optimum.differences)
         if not np.isfinite(gradient).all() or objective.remark is not None:
             return None
         # The first step was Newton's with this Hessian, which tells what the gradient was at the centre.

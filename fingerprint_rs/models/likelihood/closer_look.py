@@ -46,7 +46,6 @@ class CloserLook:
 
     def examine(self, descent: Descent) -> Ending:
         """Find out where an unusual descent ended, and finish its search."""
-        assert self.mode.precision is not None
         objective = self.objective
         coords = self.mode.coords
         x = descent.x
@@ -55,7 +54,7 @@ class CloserLook:
         if value == np.inf:
             return Ending.unfinished(theta, value, outcome_of(objective.fault))
 
-        hessian = coords.hessian(objective, x, self.mode.precision.curvature_step)
+        hessian = coords.hessian(objective, x, self.mode.differences.curvature_step)
         if not np.isfinite(hessian).all():
             if edges.is_at_edge(objective, coords, x):
                 return self.search_at_edge(x, value)
@@ -102,10 +101,9 @@ class CloserLook:
 
     def _finish_undetermined(self, x: Array, value: float, hessian: Array, flat_directions: Array) -> Ending:
         """Finish a search of an objective that is level along some directions. What they move is given as NaN."""
-        assert self.mode.precision is not None
         coords = self.mode.coords
         firm_hessian = positive_definite(hessian, LEAST_FAMILIAR)
-        descent = descend(self.objective, coords, x, value, firm_hessian, self.mode.precision)
+        descent = descend(self.objective, coords, x, value, firm_hessian, self.mode.differences)
         flat_moves = coords.basis @ flat_directions.T  # This is parameters x flat directions.
         undetermined = np.linalg.norm(flat_moves, axis=1) > tol.NEGLIGIBLE * coords.spread
         theta = np.where(undetermined, np.nan, coords.theta(descent.x))

@@ -88,14 +88,13 @@ class UnitTable:
     def measure(cls, original: OriginalFit) -> "UnitTable | None":
         """Take the derivatives by central differences. Give None unless this is a smooth sum with one mode."""
         likelihood = original.likelihood
-        precision = original.optimum.precision
-        if not likelihood.additive or precision is None or original.other_modes:
+        if not likelihood.additive or not original.optimum.is_smooth or original.other_modes:
             return None
         k = len(original.start)
         unit_terms = likelihood.unit_terms()
         order = affordable_order(likelihood.n_units, k, best_order(k))
         longest_step = np.min(original.coords.box_widths) / (2 * _ROOM)  # It just fits between the nearest bounds.
-        step = min(precision.curvature_step, longest_step)
+        step = min(original.optimum.differences.curvature_step, longest_step)
         axes = _bent_axes(original, step)
         table = np.empty((table_width(k, order), likelihood.n_units))
         derivatives = differences.central(lambda steps: unit_terms(axes.theta(steps)), np.zeros(k), order, step)

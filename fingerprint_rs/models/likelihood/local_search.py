@@ -43,7 +43,6 @@ def _least_curvature(hessian: Array) -> float:
 
 def search_as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advice) -> Ending | None:
     """Search from a surrogate's optimum, `start`, and with its Hessian. Give None unless the search bears them out."""
-    assert mode.precision is not None
     coords = mode.coords
     x = coords.x(start)
     hessian = coords.basis.T @ advice.hessian @ coords.basis
@@ -54,7 +53,7 @@ def search_as_advised(objective: Objective, mode: Optimum, start: Array, advice:
     if value == np.inf:
         return None
     objective.lower_ceiling(value)
-    precision = replace(mode.precision, hessian_error=float(advice.hessian_error) + tol.NEGLIGIBLE)
+    precision = replace(mode.differences, hessian_error=float(advice.hessian_error) + tol.NEGLIGIBLE)
     descent = descend(objective, coords, x, value, hessian, precision)
     move = descent.x - x
     is_as_foreseen = descent.converged and move @ hessian @ move < _AS_FORESEEN**2
@@ -118,8 +117,7 @@ class LocalSearch:
 
         If an optimum or a limit is known, a coarse descent comes first, to see whether it is heading there.
         """
-        precision = self.mode.precision
-        assert precision is not None
+        precision = self.mode.differences
         coords = self._coords
         first_hessian = self.mode.hessian
         starts_familiar = True

@@ -99,8 +99,7 @@ class MirrorSearch:
         No mode is sought if the objective is not smooth.
         """
         coords = self.optimum.coords
-        precision = self.optimum.precision
-        if precision is None:
+        if not self.optimum.is_smooth:
             return None
         objective.lower_ceiling(self.optimum.value)
         retreats = [self.users_start + share * (start - self.users_start) for share in _RETREATS]
@@ -112,7 +111,7 @@ class MirrorSearch:
             value = coords.value(objective, x)
             if value == np.inf:
                 return None
-            descent = descend(objective, coords, x, value, self.optimum.hessian, precision)
+            descent = descend(objective, coords, x, value, self.optimum.hessian, self.optimum.differences)
             x = descent.x
             if descent.converged:
                 return coords.theta(x)

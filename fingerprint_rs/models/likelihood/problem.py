@@ -174,21 +174,20 @@ class LikelihoodProblem:
         """
         original = self.original
         coords = original.coords
-        precision = original.optimum.precision
         k = params.shape[1]
         covariances = np.full((len(batch), k, k), np.nan)
         evaluations = np.zeros(len(batch), dtype=np.intp)
         needs_sandwich = self.sandwich.is_needed
         # `on_data` takes its own likelihood to be no sum, so it is the fitted one that tells whether units have scores.
         has_unit_scores = self.sandwich.original.likelihood.additive
-        if precision is None or (needs_sandwich and not has_unit_scores):
+        if not original.optimum.is_smooth or (needs_sandwich and not has_unit_scores):
             return covariances, evaluations
 
         with quietly():
             for row, theta in enumerate(self._callable_points(params)):
                 objective = original.objective(batch[row])
                 x = coords.x(theta)
-                hessian = coords.hessian(objective, x, precision.curvature_step)
+                hessian = coords.hessian(objective, x, original.optimum.differences.curvature_step)
                 evaluations[row] = objective.evaluations
                 if not np.isfinite(hessian).all():
                     continue

@@ -91,8 +91,7 @@ class Sandwich:
     def _slopes(self, function: Function, x: Array) -> Array:
         """Take scaled central differences along each coordinate, at `x` or as near to it as the bounds allow."""
         coords = self.original.coords
-        precision = self.original.optimum.precision
-        assert precision is not None
+        precision = self.original.optimum.differences
         step = max(precision.step, tol.FINE_STEP)
         centre = coords.inside(x, step)
         slopes = differences.first(lambda move: function(coords.theta(centre + move)), np.eye(len(x)), step)
