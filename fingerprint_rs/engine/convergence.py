@@ -106,17 +106,25 @@ class Restarts:
     centre: Array
     """The original optimum."""
     spread: Array
-    """Each coordinate's rough standard error. One that is profiled out may go anywhere, so its own is infinite."""
+    """Each coordinate's rough standard error. That of a free coordinate is not used."""
     other_starts: Array
     """The starts of the further searches, with a row for each."""
     multistart: bool
     """Whether every resample is searched from the other starts, and not only those in doubt."""
     lead: float = BETTER
     """The lead in log-likelihood that another optimum needs, to replace the first."""
+    is_free: Mask | None = None
+    """For each coordinate, whether it may go anywhere, as one that is profiled out may. It is None if none may."""
 
     def distances(self, points: Array) -> Array:
-        """Return each point's largest distance from the centre in a coordinate, in standard errors, ignoring NaN."""
-        return np.fmax.reduce(np.abs(points - self.centre) / self.spread, axis=1, initial=0)
+        """Return each point's largest distance from the centre in a coordinate, in standard errors.
+
+        Free coordinates are ignored, and so is NaN.
+        """
+        by_coordinate = np.abs(points - self.centre) / self.spread
+        if self.is_free is not None:
+            by_coordinate = by_coordinate[:, ~self.is_free]
+        return np.fmax.reduce(by_coordinate, axis=1, initial=0)
 
 
 def are_modes(first: Array | float, other: Array, n_units: int | None = None) -> Mask:

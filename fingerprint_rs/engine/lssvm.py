@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import Array, tolerances as tol
+from ..core import Array, Mask, tolerances as tol
 
 GAMMAS = (0.01, 0.1)
 """The gammas for learning what a Taylor expansion leaves over. With such small ones, the fit is like a polynomial."""
@@ -28,13 +28,38 @@ _ROWS_AT_ONCE = 1000  # The number of points that are predicted together, which 
 
 
 @dataclass(frozen=True)
+class _Scaling:
+    """What the training set tells of each feature's location and scale."""
+
+    centre: Array
+    """Each feature's mean."""
+    spread: Array
+    """Each feature's SD."""
+    varies: Mask
+    """For each feature, whether it varies by more than rounding error."""
+
+    @classmethod
+    def of(cls, features: Array) -> "_Scaling":
+        """Measure the training set's points x features."""
+        centre = features.mean(axis=0)
+        spread = features.std(axis=0)
+        return cls(centre, spread, varies=spread > tol.NO_SPREAD * np.abs(centre))
+
+    def standardised(self, features: Array) -> Array:
+        """Standardise points x features. A feature that was constant in training becomes 0, or NaN if not finite."""
+        values = features - self.centre
+        np.divide(values, self.spread, out=values, where=self.varies)
+        of_constants = values[:, ~self.varies]
+        values[:, ~self.varies] = np.where(np.isfinite(of_constants), 0.0, np.nan)
+        return values
+
+
+@dataclass(frozen=True)
 class Machine:
     """One trained LS-SVM for each output, on a shared support."""
 
-    centre: Array
-    """Each feature's mean in the training set."""
-    spread: Array
-    """Each feature's SD in the training set. It is infinite for a constant one, which so has no effect unless NaN."""
+    scaling: _Scaling
+    """The way in which the features are standardised."""
     support: Array
     """The training points, as points x standardised features."""
     gamma: Array
@@ -53,7 +78,7 @@ class Machine:
         predictions = np.empty((len(features), len(self.bias)))
         for first in range(0, len(features), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            distances = _distances((features[rows] - self.centre) / self.spread, self.support)
+            distances = _distances(self.scaling.standardised(features[rows]), self.support)
             for gamma in np.unique(self.gamma):
                 outputs = self.gamma == gamma
                 predictions[rows, outputs] = np.exp(-gamma * distances) @ self.coefficients[:, outputs]
@@ -71,10 +96,8 @@ def train(
 
     `noise` is the diagonal of N. By default it is 1 for every point.
     """
-    centre = features.mean(axis=0)
-    spread = features.std(axis=0)
-    spread = np.where(spread > tol.NO_SPREAD * np.abs(centre), spread, np.inf)
-    support = (features - centre) / spread
+    scaling = _Scaling.of(features)
+    support = scaling.standardised(features)
     distances = _distances(support, support)
     weights = np.ones(len(targets)) if noise is None else 1 / noise
     target_means = targets.mean(axis=0)
@@ -93,8 +116,7 @@ def train(
         return by_gamma[..., outputs, best]
 
     return Machine(
-        centre,
-        spread,
+        scaling,
         support,
         gamma=np.asarray(gammas)[best],
         ridge=from_best_fit([fit.ridge for fit in fits]),

@@ -171,7 +171,8 @@ def for_original_fit(curvature: Curvature) -> Restarts:
 def _restarts(curvature: Curvature, starts: States, *, multistart: bool) -> Restarts:
     """Put some starts, and the centre, into the plain arrays that the engine holds."""
     (centre,) = curvature.centre.table
-    return Restarts(centre, _spread(curvature), starts.table, multistart=multistart)
+    is_free = _free_entries(curvature.deviance)
+    return Restarts(centre, _spread(curvature), starts.table, multistart=multistart, is_free=is_free)
 
 
 def _one_start_is_enough(deviance: Deviance) -> bool:
@@ -185,23 +186,27 @@ def _one_start_is_enough(deviance: Deviance) -> bool:
     return not (deviance.has_newton or deviance.layout.covariance.has_correlations)
 
 
-def _spread(curvature: Curvature) -> Array:
-    """Give the unit in which each entry of a state counts as far from the centre.
-
-    `Restarts` asks for an infinite unit where no distance is to count. That is so for what is profiled out, and for
-    what can be at a known limit.
-    """
-    deviance = curvature.deviance
+def _free_entries(deviance: Deviance) -> Mask:
+    """Tell which entries of a state may go anywhere: those that are profiled out, or can be at a known limit."""
     layout = deviance.layout
-    spread = layout.as_states(np.full((1, layout.n_params), np.inf))
+    is_free = layout.as_states(np.ones((1, layout.n_params), dtype=bool))
+    for block in layout.searched_blocks:
+        is_free[block.key][:] = False
+    if deviance.limits is not None:
+        is_free.coefficients[:, deviance.limits.coordinates] = True
+    return is_free.table.ravel().astype(bool)
+
+
+def _spread(curvature: Curvature) -> Array:
+    """Give the unit in which each entry of a state counts as far from the centre. What is profiled out has NaN."""
+    layout = curvature.deviance.layout
+    spread = layout.as_states(np.full((1, layout.n_params), np.nan))
     for block in layout.searched_blocks:
         usual = block.usual_spread(curvature.centre[block.key])
         if usual is None:
             moves = block.tangents(layout.as_points(curvature.point[None]), layout.as_points(curvature.basis.T))
             usual = np.linalg.norm(moves, axis=0)
         spread[block.key][:] = usual
-    if deviance.limits is not None:
-        spread.coefficients[:, deviance.limits.coordinates] = np.inf
     return spread.table.ravel()
 
 
