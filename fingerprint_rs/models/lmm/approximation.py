@@ -240,6 +240,7 @@ def _descend(
     gain = 0.0
     length = 0.0
     rounding = _ROUNDING_PER_DOF * resample.dof
+    has_converged = False
     for iteration in range(_MOST_ITERATIONS):
         trial = psi_after_step(root, shift, length)
         value = _value_at(shapes, entries, resample, work, trial)
@@ -258,8 +259,9 @@ def _descend(
         gain, length = root_step(root, order, gradient, derivatives.hessian, entries, shift)
         promises_more = gain > min(_CLOSE * (at_start - lowest), tol.SAME_VALUE) + _NO_GAIN
         if not promises_more:  # A gain of NaN promises nothing.
+            has_converged = True
             break
-    else:
+    if not has_converged:
         length = 0.0  # The iterations have run out, so the lowest point so far stands.
 
     minimum, is_singular = snapped(psi_after_step(root, shift, length))

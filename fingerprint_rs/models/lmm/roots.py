@@ -22,9 +22,6 @@ from ...optimise.newton import descent_step
 ROW = 0
 COLUMN = 1
 
-_NOT_TAKEN = -1
-"""In the order of the pivots, this marks an effect that has not had its turn yet. A separate mask would cost an
-allocation at every step of a search."""
 _USED_UP = tol.ROUNDING / 10
 """If the earlier pivots leave no more than this share of a variance, what is left is only rounding error."""
 _ZERO_VARIANCE = 1e-7
@@ -128,22 +125,25 @@ def pivoted_root(psi: Array) -> tuple[Array, Indices]:
     q = len(psi)
     remainder = psi.copy()
     root = np.zeros((q, q))
-    order = np.full(q, _NOT_TAKEN, np.intp)
+    # Every effect is first due in column 0. Of those due in a column, one is its pivot and the rest are put off by one.
+    order = np.zeros(q, np.intp)
     for column in range(q):
         pivot = 0
-        while order[pivot] != _NOT_TAKEN:
+        while order[pivot] != column:
             pivot += 1
         for a in range(pivot + 1, q):
-            if order[a] == _NOT_TAKEN and remainder[a, a] > remainder[pivot, pivot]:
+            if order[a] == column and remainder[a, a] > remainder[pivot, pivot]:
                 pivot = a
         if remainder[pivot, pivot] > _USED_UP * psi[pivot, pivot] + tol.TINY:
             for a in range(q):
-                if order[a] == _NOT_TAKEN:
+                if order[a] == column:
                     root[a, column] = remainder[a, pivot] / math.sqrt(remainder[pivot, pivot])
             for a in range(q):
                 for b in range(q):
                     remainder[a, b] -= root[a, column] * root[b, column]
-        order[pivot] = column
+        for a in range(q):
+            if order[a] == column and a != pivot:
+                order[a] = column + 1
     return root, order
 
 

@@ -248,11 +248,15 @@ class Layout:
 
     def states_at(self, points: Array, profiled: Profiled) -> States:
         """Give the states at points where the deviance reported `profiled`. An undetermined coefficient is NaN."""
-        by_block = self.as_points(points)
-        values = [block.from_point(by_block, profiled) for block in self._in_kernel_order]
-        states = self.as_states(np.concatenate(values, axis=1))
+        states = self.assembled_states(points, profiled)
         states.coefficients[~np.isfinite(profiled.coefficients)] = np.nan
         return states
+
+    def assembled_states(self, points: Array, profiled: Profiled) -> States:
+        """Put states together, reading the searched blocks from `points`, and only the others from `profiled`."""
+        by_block = self.as_points(points)
+        values = [block.from_point(by_block, profiled) for block in self._in_kernel_order]
+        return self.as_states(np.concatenate(values, axis=1))
 
     def tangents(self, point: Array, steps: Array) -> States:
         """Give the change in the state, to first order, for each of some steps from one point.

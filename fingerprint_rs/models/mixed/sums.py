@@ -56,8 +56,10 @@ class ClusterSums:
 def _report(layout: Layout, points: Array, profiled_table: Array) -> Array:
     """Give the user's parameters at some points, from what `ClusterSums.profile` gave there."""
     by_block = ByBlock(profiled_table, layout.in_profiled)
-    n = len(points)
-    # Coefficients that are searched are read from the points, and the zeros only say that they are determined.
-    coefficients = by_block[FIXED] if layout.fixed.is_profiled else np.zeros((n, layout.coefficients.size))
-    sigma = by_block[RESIDUAL].ravel() if layout.has_sigma else np.ones(n)
-    return layout.params(layout.states_at(points, Profiled(coefficients, sigma)))
+    profiled = Profiled.unknown(len(points), layout.coefficients.size)
+    if layout.has_sigma:
+        profiled = profiled._replace(sigma=by_block[RESIDUAL].ravel())
+    if not layout.fixed.is_profiled:
+        return layout.params(layout.assembled_states(points, profiled))
+    profiled = profiled._replace(coefficients=by_block[FIXED])
+    return layout.params(layout.states_at(points, profiled))
