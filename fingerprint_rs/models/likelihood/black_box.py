@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ...core import Array, dense, quietly, tolerances as tol
+from ...core import Array, Mask, dense, quietly, tolerances as tol
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
 from ...engine.taylor import expand
 from ...optimise import differences, quasi_newton
@@ -106,8 +106,7 @@ class _BlackBox:
         points = np.full_like(guesses, np.nan)
         lengths = np.zeros(len(batch))
         evaluations = np.zeros(len(batch), dtype=np.intp)
-        has_guess = (guesses != coords.centre).any(axis=1)
-        for row in np.flatnonzero(has_guess):
+        for row in np.flatnonzero(self._took_first_step(guesses)):
             objective = self.original.objective(batch[row])
             x = coords.x(guesses[row])
             step = self._second_step(objective, x)
@@ -116,6 +115,13 @@ class _BlackBox:
                 points[row] = x + step
                 lengths[row] = np.linalg.norm(step)
         return Fingerprints(features=points, guess=coords.theta(points), correction=lengths, evaluations=evaluations)
+
+    def _took_first_step(self, guesses: Array) -> Mask:
+        """Tell which guesses have left the original optimum. BFGS learns from that step, and cannot do without it.
+
+        The engine leaves a resample at the original optimum if its fingerprint was of no use.
+        """
+        return np.asarray((guesses != self.original.coords.centre).any(axis=1))
 
     def _second_step(self, objective: Objective, x: Array) -> Array | None:
         """Give the step of BFGS from a guess `x`. Give None if it is too long, or the function fails or warns."""
