@@ -57,8 +57,8 @@ class Family:
     # The link.
     links: ClassVar[dict[str, Callable[[Any], Any]]] = {}
     """The inverse of each link that the family offers, by name."""
-    link = ""
-    """The name of the link in use, which is empty if the family offers none. A class sets it to its default link."""
+    link: str | None = None
+    """The name of the link in use, or None if the family offers none. A class sets it to its default link."""
 
     # Words for the user.
     prefix = ""
@@ -233,14 +233,14 @@ def _names_its_parameters(family: Family) -> bool:
     return all(type(name) is str for name in names)
 
 
-def trace(family: Family, varying: Sequence[bool] = (), saturated: bool = False) -> RowObjective:
+def trace(family: Family, varying: Sequence[bool] | None = None, *, saturated: bool = False) -> RowObjective:
     """Return the formula of one row's negative log-likelihood, with the symbols of its predictors.
 
-    `varying` tells for each further predictor whether it differs between rows. If it lists none, only thresholds do.
+    `varying` tells for each further predictor whether it differs between rows. By default only thresholds do.
     A `saturated` model is one whose random effects can fit every row.
     """
     n_further = len(family.parameters) - 1
-    inputs_vary = list(varying) if varying else [family.ordered] * n_further
+    inputs_vary = [family.ordered] * n_further if varying is None else list(varying)
     if family.reads_trials:
         inputs_vary.append(True)  # The number of trials is one more input, after the predictors.
     eta, *further_inputs = predictor_inputs(inputs_vary)

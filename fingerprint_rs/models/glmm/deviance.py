@@ -98,7 +98,7 @@ class LaplaceDeviance(Deviance):
         self.family = family
         self.n_agq = n_agq
         self.expected = expected
-        self.formulas = rows.formulas(family, further.varying, expected=expected, saturated=further.saturated)
+        self.formulas = rows.formulas(family, further.inputs_vary, expected=expected, saturated=further.saturated)
         self.screening = Screening(data, further, layout.coefficients.basis)
         self.row_data = self._make_row_data()
         self._original_responses = self._for_kernel(data.y[None])

@@ -103,6 +103,13 @@ class Further:
             saturated=bool(max(n_effects, default=0) >= np.count_nonzero(response.weights)),
         )
 
+    @property
+    def inputs_vary(self) -> tuple[bool, ...]:
+        """For each further predictor of the family's formula, whether it differs between rows, as thresholds do."""
+        if self.family.ordered:
+            return tuple(True for _ in self.family.parameters[_FURTHER_PARAMETERS])
+        return self.varying
+
     def extend(self, scaling: Scaling, shift: Array) -> Scaling:
         """Give the scaling that also has these parameters' columns, and their block if there are any.
 

@@ -134,7 +134,7 @@ class GeneralisedMixedModel(MixedModel):
         further_inputs = self._fitted_further_inputs(family)
         inputs = np.vstack(np.broadcast_arrays(eta, *further_inputs))
 
-        objective = trace(family, self.further.varying, self.further.saturated)
+        objective = trace(family, self.further.inputs_vary, saturated=self.further.saturated)
         eta_symbol = first_predictor(objective)
         slope = derivative(objective.value, eta_symbol)
         curvature = derivative(slope, eta_symbol)
@@ -249,7 +249,7 @@ def _scale(design: Design, approximation: Quadrature) -> _Scale:
 def _title(label: str, design: Design, approximation: Quadrature) -> str:
     """Make a title such as "Generalised mixed model (binomial, logit, Laplace): y ~ x + (1 | g)"."""
     family = approximation.family
-    details = [word for word in (family.name, family.link) if word]
+    details = [word for word in (family.name, family.link) if word is not None]
     if not design.predictors.groupings:
         return f"Generalised linear model ({', '.join(details)}): {label}"
     if approximation.n_agq == 0:

@@ -160,7 +160,7 @@ def _regression(family: Family, basis: Basis, design: Design, *, expected: bool)
     optimum = fit_rows(data, rows_as_units, response).optimum
 
     sums = data.sums
-    traced = rows.formulas(family, varying=(), expected=expected)
+    traced = rows.formulas(family, expected=expected)
     eta = rows.first_predictor(traced.objective)
     curvature = traced.w
     score = derivative(traced.objective.value, eta)

@@ -133,13 +133,15 @@ def first_predictor(objective: RowObjective) -> Node:
     return objective.predictors[_FIRST_PREDICTOR]
 
 
-def formulas(family: Any, varying: tuple[bool, ...], *, expected: bool, saturated: bool = False) -> Formulas:
+def formulas(
+    family: Any, varying: tuple[bool, ...] | None = None, *, expected: bool, saturated: bool = False
+) -> Formulas:
     """Return the formulas of l and of W, which is the `expected` curvature or else the observed one.
 
-    `varying` tells for each further predictor whether it differs between rows. A model is `saturated` if its random
-    effects can fit every row.
+    `varying` tells for each further predictor whether it differs between rows. By default only thresholds do.
+    A model is `saturated` if its random effects can fit every row.
     """
-    objective = trace(family, varying, saturated)
+    objective = trace(family, varying, saturated=saturated)
     if expected:
         return Formulas(objective, family.information(*objective.predictors))
     eta = first_predictor(objective)

@@ -95,7 +95,7 @@ class RegressionModel(Model):
             (without_constant,) = self.problem.logliks(ones, estimate[None])
             loglik = without_constant + response.constant(family)
         if title is None:
-            name_and_link = ", ".join(word for word in (family.name, family.link) if word)
+            name_and_link = ", ".join(word for word in (family.name, family.link) if word is not None)
             title = f"Regression ({name_and_link})"
         super().__init__(f"{title}: {label}", sample, pd.Series(estimate, names, copy=True), loglik)
 
