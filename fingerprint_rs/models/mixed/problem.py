@@ -332,8 +332,8 @@ class MixedProblem:
         if len(incomplete):
             for stretch, limiting in self._at_limits(batch[incomplete]):
                 rows = incomplete[stretch]
-                optima, _ = self.search.optima(limiting.deviances, self.search.centre.repeated(len(rows)))
-                states.table[rows] = optima.points
+                best = self.search.optima(limiting.deviances, self.search.centre.repeated(len(rows)))
+                states.table[rows] = best.optima.points
         states.coefficients[:] = np.nan_to_num(states.coefficients)
         return layout.points(states)
 

@@ -16,7 +16,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
-from ...engine.convergence import LocalOptima, Restarts, best_optima
+from ...engine.convergence import BestOptima, LocalOptima, Restarts, best_optima
 from ...engine.outcomes import NO_FINITE_OPTIMUM, OK, Failed, all_ok
 from ...optimise.differences import QUICK, Precision
 from ...optimise.newton import GAVE_UP, INSIDE, ON_BOUND
@@ -88,7 +88,7 @@ class Search:
     def _restarts(self) -> Restarts:
         return for_resamples(self.curvature, multistart=self.multistart, has_modes=self.has_modes)
 
-    def optima(self, deviances: BatchDeviance, starts: States) -> tuple[LocalOptima, Mask]:
+    def optima(self, deviances: BatchDeviance, starts: States) -> BestOptima:
         """Search each resample from its start, and again if it is in doubt. Also tell which had a second mode."""
         first = self.descend(deviances, np.arange(len(starts)), starts)
         again = partial(self.descend_again, deviances)
