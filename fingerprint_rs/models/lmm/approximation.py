@@ -227,7 +227,26 @@ def _descend(
     psi: Array,
     table: Array,
 ) -> tuple[_Value, bool]:
-    """Move `psi` to the minimum and write the `table` there. Return the value, and whether that Psi is singular.
+    """Move `psi` to the minimum and write the `table` there. Return the value, and whether that Psi is singular."""
+    minimum, is_singular = snapped(_minimum_from(shapes, entries, resample, work, derivatives, psi, table))
+    for e in range(len(entries)):
+        psi[e] = minimum[entries[e, ROW], entries[e, COLUMN]]
+    value = _value_at(shapes, entries, resample, work, minimum)
+    table_after_change(shapes, work.white, table)
+    return value, is_singular
+
+
+@inline_kernel
+def _minimum_from(
+    shapes: Indices,
+    entries: Indices,
+    resample: _Resample,
+    work: _Workspace,
+    derivatives: _Derivatives,
+    psi: Array,
+    table: Array,
+) -> Array:
+    """Search from the packed `psi`, and return the minimum as a matrix. The `table` is overwritten on the way.
 
     This is Newton's method in a Cholesky factor of Psi, where a step goes to root + length * shift. Its `gain` is twice
     the fall that it promises. A step that fails Armijo's rule is shortened, but the last is taken without that test.
@@ -240,7 +259,6 @@ def _descend(
     gain = 0.0
     length = 0.0
     rounding = _ROUNDING_PER_DOF * resample.dof
-    has_converged = False
     for iteration in range(_MOST_ITERATIONS):
         trial = psi_after_step(root, shift, length)
         value = _value_at(shapes, entries, resample, work, trial)
@@ -259,17 +277,8 @@ def _descend(
         gain, length = root_step(root, order, gradient, derivatives.hessian, entries, shift)
         promises_more = gain > min(_CLOSE * (at_start - lowest), tol.SAME_VALUE) + _NO_GAIN
         if not promises_more:  # A gain of NaN promises nothing.
-            has_converged = True
-            break
-    if not has_converged:
-        length = 0.0  # The iterations have run out, so the lowest point so far stands.
-
-    minimum, is_singular = snapped(psi_after_step(root, shift, length))
-    for e in range(len(entries)):
-        psi[e] = minimum[entries[e, ROW], entries[e, COLUMN]]
-    value = _value_at(shapes, entries, resample, work, minimum)
-    table_after_change(shapes, work.white, table)
-    return value, is_singular
+            return psi_after_step(root, shift, length)
+    return psi_after_step(root, shift, 0.0)  # The iterations have run out, so the lowest point so far stands.
 
 
 @kernel
