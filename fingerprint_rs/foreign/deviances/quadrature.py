@@ -31,7 +31,7 @@ class ForeignQuadrature(Quadrature):
     functions: FamilyFunctions
 
     @property
-    def kind(self) -> tuple[str, str]:
+    def kind(self) -> tuple[str, str | None]:
         """The names of the family and the link, which two models must share for their likelihoods to be compared."""
         return self.family.name, self.family.link
 

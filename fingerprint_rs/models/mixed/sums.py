@@ -9,8 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from ...core import Array, Function
 from ...engine.protocol import Cost
 from ...engine.surrogate.sums import Searching, Sums
