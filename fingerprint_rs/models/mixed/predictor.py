@@ -126,12 +126,12 @@ class MixedPredictor(Model):
     def fitted_predictor(self, new: Predictors) -> Array:
         """Give the linear predictor at the fit, with the conditional modes if `new` has the grouping factors.
 
-        A level that was not fitted gets 0.
+        It must have all of them or none. A level that was not fitted gets 0.
         """
         eta = self.fixed_part(new, self.estimate)
         if not new.groupings:
             return eta
-        for fitted, grouping, modes in zip(self.groupings, new.groupings, self.modes, strict=False):
+        for fitted, grouping, modes in zip(self.groupings, new.groupings, self.modes, strict=True):
             of_fitted_levels = pd.DataFrame(modes, index=fitted.labels)
             by_level = of_fitted_levels.reindex(grouping.labels, fill_value=0.0).to_numpy()
             eta += np.sum(grouping.effects * by_level[grouping.codes], axis=1)
