@@ -145,7 +145,9 @@ glmmtmb_deviances <- function(fit, points) {
   deviances_at(deviance, points)
 }
 
-# Tells whether a fit's criterion has a peak in the fixed effects, and does not level off towards infinity.
+# Tells whether a fit's criterion has a peak in the fixed effects, and does not level off towards infinity. A fit with
+# no usable covariance has none. A fit that has one is taken to have a peak, unless its predictors' standard errors show
+# otherwise. So it is if they cannot be computed, which lets the fit fall back on its own call.
 is_glmmtmb_peaked <- function(fit, designs) {
   covariance <- fit$sdr$cov.fixed
   if (!is_usable_covariance(covariance)) {
@@ -162,7 +164,7 @@ is_glmmtmb_peaked <- function(fit, designs) {
   }
   errors <- attempt(unlist(lapply(names(designs), predictor_errors)))
   if (is.null(errors)) {
-    return(TRUE) # They could not be computed, so nothing shows that the criterion levels off.
+    return(TRUE)
   }
   # A standard error is NaN where rounding has made its variance negative.
   !anyNA(errors) && all(errors < largest_peaked_error)
