@@ -12,6 +12,7 @@ formula_arguments <- c("formula", "fixed", "model", "form")
 
 # Returns the *origin* of a fit. `caller` is taken for its home if the formula does not tell. The origin is a list of:
 #   call              the call that made the fit, with its arguments named in full where the fitter allows
+#   is_call_made_up   whether the fit records no call, so that `call` is one by update_call()
 #   fitter            the function that the call runs
 #   formula           the model's formula, or NULL if the call has none
 #   formula_position  the position of that formula in the call, or NULL
@@ -20,6 +21,10 @@ formula_arguments <- c("formula", "fixed", "model", "form")
 # with_choice_as_subset() may add `choice` or `fixed_choice`.
 origin_of <- function(fit, adapter, caller) {
   call <- recorded_call(fit, adapter)
+  is_call_made_up <- is.null(call)
+  if (is_call_made_up) {
+    call <- update_call(fit)
+  }
   formula <- formula_of(fit, adapter)
   has_formula <- inherits(formula, "formula")
   keeps_environment <- has_formula && !inherits(fit, classes_without_home)
@@ -42,6 +47,7 @@ origin_of <- function(fit, adapter, caller) {
   }
   origin <- list(
     call = call,
+    is_call_made_up = is_call_made_up,
     fitter = fitter,
     formula = formula,
     formula_position = position,
@@ -51,23 +57,26 @@ origin_of <- function(fit, adapter, caller) {
   with_choice_as_subset(origin)
 }
 
-# Returns the call that made a fit. A fit that records none may still have a method for update(). It gets a call with no
-# arguments yet, whose function is not a name but a closure that updates the fit to other data.
+# Returns the call that made a fit, or NULL if it records none.
 recorded_call <- function(fit, adapter) {
   call <- adapter$call
   if (is.null(call)) {
     call <- attempt(stats::getCall(fit))
   }
-  if (is.call(call)) {
-    return(call)
-  }
+  if (is.call(call)) call else NULL
+}
+
+# Makes up a call for a fit that records none, but may still have a method for update(). The call has no arguments yet,
+# and its function is not a name but a closure that updates the fit to other data.
+update_call <- function(fit) {
+  force(fit)
   update_to <- function(data) stats::update(fit, data = data)
   as.call(list(update_to))
 }
 
-# Tells whether a call has a function itself in place of a function's name. recorded_call() makes up such a call for a
-# fit that records none, and do.call() makes one if it is given a function.
-is_made_up_call <- function(call) {
+# Tells whether a call has a function itself in place of a function's name. update_call() makes such a call, and so does
+# do.call() if it is given a function.
+calls_unnamed_function <- function(call) {
   is.function(called_function(call))
 }
 
@@ -157,8 +166,8 @@ with_named_frames <- function(node, env, data_node = NULL) {
 # data is gone.
 find_data <- function(call, origin, adapter) {
   if (is.null(call$data)) {
-    # A made-up call needs data, and only the fit can give it.
-    if (is_made_up_call(call)) {
+    # Such a call may need data, and only the fit can give it.
+    if (calls_unnamed_function(call)) {
       return(attempt(adapter$own_data()))
     }
     return(NULL)

@@ -103,7 +103,7 @@ refuse_unreproduced <- function(fit, adapter, recovered, estimates, error) {
     finding <- paste0("fails (", error, ")")
   }
   origin <- recovered$origin
-  if (is_made_up_call(origin$call) && !is.null(error)) {
+  if (origin$is_call_made_up && !is.null(error)) {
     refuse_fit(
       "This ", class(fit)[1], " fit keeps no call by which to refit it, and update() ", finding, ". ",
       "Store the call that made it in the fit, as its entry `call`."

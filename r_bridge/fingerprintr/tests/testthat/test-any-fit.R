@@ -178,3 +178,15 @@ test_that("emmeans gives contrasts of the replicates, none of them predicted", {
   expect_error(emmeans::emmeans(orphan, ~f), "no longer has its fit")
   expect_equal(summary(emmeans::emmeans(orphan, ~f, fit = fit)), summary(emmeans::emmeans(b, ~f)))
 })
+
+test_that("a fit by do.call() is not said to keep no call", {
+  fit <- do.call(lm, list(dist ~ speed, cars))
+  refusal_of <- function(fit) {
+    adapter <- adapter_of(fit)
+    recovered <- list(origin = origin_of(fit, adapter, globalenv()))
+    tryCatch(refuse_unreproduced(fit, adapter, recovered, coef(fit), "an error"), fp_refusal = conditionMessage)
+  }
+  expect_false(grepl("keeps no call", refusal_of(fit)))
+  fit$call <- NULL
+  expect_match(refusal_of(fit), "keeps no call")
+})
