@@ -40,9 +40,10 @@ class Fitter(Protocol):
         """The cost of one refit."""
 
     def __call__(self, resamples: list[tuple[Indices, Any]]) -> Fits:
-        """Refit some resamples. Each is a pair: the positions of its rows in the data, and a number for each row.
+        """Refit some resamples. Each is a *pair* of arrays of one length: its `rows_or_seed` and its `row_values`.
 
-        What that number is depends on the fitter: the number of the row's cluster, its frequency or its new response.
+        The first has the positions of its rows in the data. The second has each row's cluster, frequency or new
+        response, whichever the fitter takes. A fitter that simulates takes a seed as the first, and ignores the second.
         """
 
 
@@ -52,7 +53,7 @@ class FitterProblem:
 
     fitter: Fitter
     """The function by which the fit's own package refits."""
-    rows: ChosenRows
+    to_pair: Callable[[Array], tuple[Indices, Any]]
     """The function that turns one row of a batch into the pair that the fitter takes."""
     estimate: Array
     """The optimum of the original data."""
@@ -63,7 +64,7 @@ class FitterProblem:
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Have the fitter refit each resample. It chooses its own starts, so `starts` is ignored."""
-        return self.fitter([self.rows(resample) for resample in batch])
+        return self.fitter([self.to_pair(resample) for resample in batch])
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         return Unavailable("the fit has no scores from which to predict")
@@ -172,7 +173,7 @@ class RefittedModel(Model):
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         """Return the problem in which the fit's own package refits the data that `rows` chooses for a resample."""
-        return replace(self._fitter_problem, rows=rows)
+        return replace(self._fitter_problem, to_pair=rows)
 
     def data_problem(self, data: Function) -> Problem:
         raise Unsuited("only its own package can read new data")
@@ -188,7 +189,7 @@ class SimulatingModel(RefittedModel):
     """
 
     simulating: Fitter
-    """The fitter that simulates and refits. It takes the seed in place of the rows. The model's maker must set it."""
+    """The fitter that simulates a response from each seed, and refits to it. The model's maker must set it."""
 
     def simulator(self, params: Array) -> Simulator:
         """Return the simulator that turns one uniform number into a seed. `params` must be the original estimate."""
@@ -198,7 +199,7 @@ class SimulatingModel(RefittedModel):
 
     def response_problem(self) -> Problem:
         """Return the problem of simulating a response from each seed in a batch, and refitting to it."""
-        return FitterProblem(self.simulating, _seed_as_rows, self.estimate)
+        return FitterProblem(self.simulating, _pair_for_seed, self.estimate)
 
     def read_responses(self, table: Array) -> Array:
         raise Unsuited('its own package makes its responses. Use scheme="parametric"')
@@ -209,7 +210,7 @@ def _seeds(uniforms: Array) -> Array:
     return np.floor(uniforms * _N_SEEDS)
 
 
-def _seed_as_rows(resample: Array) -> tuple[Indices, Indices]:
+def _pair_for_seed(resample: Array) -> tuple[Indices, Indices]:
     """Put a resample's seed in the form that a fitter takes. That is a pair, of which only the first is read."""
     seed = resample.astype(np.intp)
     return seed, seed
@@ -250,9 +251,9 @@ class NoisyModel(RefittedModel):
 
     def response_problem(self) -> Problem:
         """Return the problem of refitting to batches that hold a new response for each resample."""
-        return FitterProblem(self.noise.fitter, _response_as_rows, self.estimate)
+        return FitterProblem(self.noise.fitter, _pair_for_response, self.estimate)
 
 
-def _response_as_rows(response: Array) -> tuple[Indices, Any]:
+def _pair_for_response(response: Array) -> tuple[Indices, Any]:
     """Put a new response in the form that a fitter takes: all the rows, each with its new value."""
     return np.arange(len(response)), response

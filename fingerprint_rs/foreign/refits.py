@@ -82,11 +82,11 @@ def numbered_sample(table: pd.DataFrame, is_used: Mask, clusters: Indices | None
 class Resamples(NamedTuple):
     """Some resamples for one call of a foreign fitter. All but `sizes` have their rows end to end."""
 
-    rows: Indices
-    """The rows' positions in the data, from 0. A fitter that simulates is given each resample's seed instead."""
+    rows_or_seeds: Indices
+    """The rows' positions in the data, from 0; or for a fitter that simulates, each resample's seed."""
     copies: Indices
-    """The number of each row's cluster in its resample. Where there are `values`, this only repeats them."""
-    values: Array | None
+    """The number of each row's cluster in its resample. Where there are `row_values`, this only repeats them."""
+    row_values: Array | None
     """Each row's new frequency or new response, if the fitter takes either."""
     sizes: Indices
     """The number of rows in each resample."""
@@ -132,9 +132,9 @@ class ForeignFitter:
         return np.asarray(estimates)
 
     def __call__(self, resamples: list[tuple[Indices, Any]]) -> Fits:
-        """Refit some resamples. Each is a pair of its rows, and a cluster, a frequency or a response for each row."""
-        rows_of_first, _ = resamples[0]  # The others are taken to be about as long.
-        n_in_a_call = max(_MOST_ROWS_IN_A_CALL // len(rows_of_first), 1)
+        """Refit some resamples. Each is a pair of its `rows_or_seed` and its `row_values`, as `Fitter` describes."""
+        rows_or_seed, _ = resamples[0]  # The others are taken to be about as long.
+        n_in_a_call = max(_MOST_ROWS_IN_A_CALL // len(rows_or_seed), 1)
         params = []
         outcomes = []
         for first in range(0, len(resamples), n_in_a_call):
@@ -152,12 +152,12 @@ class ForeignFitter:
 
     def _end_to_end(self, resamples: list[tuple[Indices, Any]]) -> Resamples:
         """Join some resamples for one call."""
-        all_rows = np.concatenate([rows for rows, _ in resamples])
-        one_for_each_row = np.concatenate([with_rows for _, with_rows in resamples])
-        sizes = np.array([len(rows) for rows, _ in resamples])
+        rows_or_seeds = np.concatenate([rows_or_seed for rows_or_seed, _ in resamples])
+        one_for_each_row = np.concatenate([row_values for _, row_values in resamples])
+        sizes = np.array([len(rows_or_seed) for rows_or_seed, _ in resamples])
         takes_values = self.frequencies is not None or self.takes_responses
-        values = one_for_each_row if takes_values else None
-        return Resamples(rows=all_rows, copies=one_for_each_row, values=values, sizes=sizes)
+        row_values = one_for_each_row if takes_values else None
+        return Resamples(rows_or_seeds, copies=one_for_each_row, row_values=row_values, sizes=sizes)
 
 
 def _outcome(has_failed: bool, remark: str) -> Outcome:
@@ -227,7 +227,7 @@ class ForeignFit:
         nanoseconds = _QUICK_REFIT + _QUICK_REFIT_CELL * len(self.sample.data) * len(estimate)
         cost = Cost(nanoseconds, compiled=False, overhead=_CALL_OVERHEAD)
         fitter = replace(self.fitter, refit=refit, cost=cost)
-        problem = InfluenceProblem(fitter, self._own_problem.rows, estimate, self.sample, influence)
+        problem = InfluenceProblem(fitter, self._own_problem.to_pair, estimate, self.sample, influence)
         self._probes.require(self._probes.refits_of(problem))
         return self._model(problem)
 

@@ -17,8 +17,8 @@ from .calls import Description, RFunction, as_matrix, from_zero
 
 def refit_in_r(batch_function: RFunction, resamples: Resamples) -> Refits:
     """Refit some resamples by a function that R's `in_batches` has made (shared-batches.R)."""
-    rows_from_one = resamples.rows + 1
-    results = batch_function(rows_from_one, resamples.copies, resamples.values, resamples.sizes)
+    rows_or_seeds = resamples.rows_or_seeds + 1  # R counts rows from 1, and one seed is as good as the next.
+    results = batch_function(rows_or_seeds, resamples.copies, resamples.row_values, resamples.sizes)
     # R sends each distinct remark once, with each resample's place among them. A remark may run over several lines.
     remark_places = from_zero(results["codes"])
     distinct_remarks = [" ".join(remark.split()) for remark in results["remarks"]]

@@ -1,14 +1,17 @@
 # Refitting many resamples in one call from Python.
 #
-# A *refit function* takes one resample's `rows`, `copies` and `weights`, and returns its estimates (shared-refits.R).
-# `copies` tells for each row which drawn cluster it belongs to, and `weights` are the rows' new frequencies or NULL.
+# A *refit function* returns one resample's estimates (shared-refits.R). It takes:
+#   rows_or_seed  the resample's rows; or for a function that simulates the response, its seed
+#   copies        for each row, the number of the drawn cluster that it belongs to
+#   row_values    each row's new frequency or new response, or NULL if the function takes neither
+#
 # `recovered` has the table and the call that it fits (recover_table), and `reference` has the fit to the whole of that
 # table (reference_fit). An *outcome* has a refit's value or its error, and its warnings (outcome_of).
 
 # Turns a refit function into a *batch function*, which shares its refits among `n_jobs` processes.
 #
-# The batch function takes the `rows`, `copies` and `weights` of all its resamples, end to end, and the `sizes` of the
-# resamples. It returns what batch_results() does.
+# The batch function takes those three arguments for all its resamples, end to end, and the `sizes` of the resamples.
+# It returns what batch_results() does.
 in_batches <- function(refit, recovered, reference, n_jobs) {
   # The arguments are evaluated now, since the caller's variables may have changed by the time of the first batch.
   force(refit)
@@ -19,30 +22,30 @@ in_batches <- function(refit, recovered, reference, n_jobs) {
   refit_outcome <- function(resample) {
     set.seed(1) # Any fixed seed will do: a fitter that draws random numbers then gets the same ones on every worker.
     outcome_of({
-      estimates <- refit(resample$rows, resample$copies, resample$weights)
+      estimates <- refit(resample$rows_or_seed, resample$copies, resample$row_values)
       simplified(estimates)
     })
   }
-  function(rows, copies, weights, sizes) {
+  function(rows_or_seeds, copies, row_values, sizes) {
     # The reference fit's methods may look for its data, so the original table is put back.
     on.exit(expose_table(recovered, recovered$table))
-    resamples <- split_resamples(rows, copies, weights, sizes)
+    resamples <- split_resamples(rows_or_seeds, copies, row_values, sizes)
     outcomes <- silently(on_workers(resamples, refit_outcome, n_jobs, recovered))
     batch_results(outcomes, reference)
   }
 }
 
-# Cuts vectors that hold many resamples end to end into a list with each resample's `rows`, `copies` and `weights`.
-# `weights` may be NULL, and is then NULL in each.
-split_resamples <- function(rows, copies, weights, sizes) {
+# Cuts vectors that hold many resamples end to end into a list with each resample's arguments for a refit function.
+# `row_values` may be NULL, and is then NULL in each.
+split_resamples <- function(rows_or_seeds, copies, row_values, sizes) {
   ends <- cumsum(sizes)
   lapply(seq_along(sizes), function(i) {
     positions <- seq.int(to = ends[i], length.out = sizes[i])
-    own_weights <- NULL
-    if (!is.null(weights)) {
-      own_weights <- weights[positions]
+    own_values <- NULL
+    if (!is.null(row_values)) {
+      own_values <- row_values[positions]
     }
-    list(rows = rows[positions], copies = copies[positions], weights = own_weights)
+    list(rows_or_seed = rows_or_seeds[positions], copies = copies[positions], row_values = own_values)
   })
 }
 

@@ -102,7 +102,7 @@ weights_variable <- function(holder, weights_column) {
   variable_names[length(variable_names)]
 }
 
-# Returns a refit function for new responses. It is given all the rows, and the response in place of the weights.
+# Returns a refit function for new responses. Its `rows` are all the rows, and its third argument is the response.
 refit_response <- function(adapter, recovered, reference) {
   estimates_from <- table_estimator(adapter, recovered, reference)
   function(rows, copies, response) {
@@ -111,7 +111,7 @@ refit_response <- function(adapter, recovered, reference) {
 }
 
 # Returns a refit function for responses that the fit's own simulate() makes, or NULL if that cannot make suitable ones.
-# The function is given a seed in place of the rows, and ignores its other arguments.
+# The function takes a seed, and ignores its other arguments.
 refit_simulated <- function(adapter, recovered, reference) {
   # What lme4 simulates from a glmer with a dispersion is not the fitted model: see refuse_simulation().
   if (is.null(recovered$response) || is_dispersed(reference$fit)) {
