@@ -13,7 +13,7 @@
 #   formula       its formula, if that is not formula(fit)
 #   own_data      a function that returns the fit's own copy of its data
 #   rows          the rows of the data that it used, if those are not all that `subset` and `na.action` leave
-#   late          whether it computes bases such as poly() only after it has dropped rows
+#   drops_first   whether it drops rows first, and only then computes bases such as poly()
 #
 # These tell how to read and rewrite its call:
 #   parameters    the names in a nonlinear formula that are not variables
@@ -26,13 +26,13 @@
 #   rebuilt       the functions in its formula whose bases its fitter makes anew, if the formula does not show them
 #
 # These tell how to run and read a refit:
-#   spare         arguments that spare a refit the work of its standard errors
+#   skip_errors   arguments that spare a refit the work of its standard errors
 #   with_errors   arguments with which a refit does compute its standard errors
 #   restart       arguments with which a refit that has failed is tried again
 #   by_row        a function from a fit to something with a value for each row, if the residuals will not do
 #   covariance    a function from a fit to its estimates' covariance
 #   unscaled      a function from a fit to a covariance that is huge for an infinite estimate, if `covariance` is not
-#   telling       a pattern for the warnings that mark a resample even if the original fit gives them too
+#   bad_warnings  a pattern for the warnings that mark a resample even if the original fit gives them too
 #   noise         a function from a fit to each row's `mean` and `spread`, if its response is that mean plus noise
 #
 # These offer quicker ways than its own call. Each is a function of no arguments, which raises an error if it does not
@@ -63,7 +63,7 @@ adapter_of <- function(fit, fields = fp_adapter(fit)) {
     by_row = default_by_row,
     covariance = default_covariance,
     bars = FALSE,
-    late = FALSE
+    drops_first = FALSE
   )
   if (!is.null(fields$scores)) {
     defaults$equations <- function() list(scores = fields$scores)
@@ -228,8 +228,8 @@ fp_adapter.lme <- function(fit, ...) {
     coefficients = nlme_coefficient_reader(fit),
     groups = names(fit$groups),
     parameters = names(fit$plist),
-    late = TRUE,
-    spare = nlme_sparing_arguments(fit),
+    drops_first = TRUE,
+    skip_errors = nlme_sparing_arguments(fit),
     compiled = function() compiled_lme(fit)
   )
 }
@@ -282,7 +282,7 @@ fp_adapter.merMod <- function(fit, ...) {
 fp_adapter.glmmTMB <- function(fit, ...) {
   adapter <- list(
     coefficients = glmmtmb_coefficients,
-    spare = list(se = FALSE),
+    skip_errors = list(se = FALSE),
     covariance = glmmtmb_covariance,
     with_errors = list(se = TRUE)
   )
@@ -295,7 +295,7 @@ fp_adapter.glmmTMB <- function(fit, ...) {
 
 # Returns the adapter of a fit by ordinal::clmm(), for when its own call refits it.
 fp_adapter.clmm <- function(fit, ...) {
-  list(coefficients = clmm_coefficients, spare = list(Hess = FALSE), with_errors = list(Hess = TRUE))
+  list(coefficients = clmm_coefficients, skip_errors = list(Hess = FALSE), with_errors = list(Hess = TRUE))
 }
 
 # Returns the adapter of a structural equation model. See shared-lavaan.R.

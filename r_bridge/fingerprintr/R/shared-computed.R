@@ -141,8 +141,8 @@ computed_parts_of_mixed <- function(fit, request) {
 # Returns the numbers of the rows of the data from which resamples are drawn. `computed` is as computed_parts() returns
 # it. They are the rows that the fit used, unless something is recomputed that also reads the rows which it left out.
 drawn_rows <- function(recovered, units, computed, adapter) {
-  # A `late` fitter computes its terms from the used rows alone, but its subset still reads them all.
-  reads_used_rows_only <- adapter$late && is.null(computed$recipes[[argument_key("subset")]])
+  # A fitter that drops rows first computes its terms from the used rows alone, but its subset still reads them all.
+  reads_used_rows_only <- adapter$drops_first && is.null(computed$recipes[[argument_key("subset")]])
   if (length(computed$recipes) == 0 || reads_used_rows_only) {
     return(recovered$rows)
   }

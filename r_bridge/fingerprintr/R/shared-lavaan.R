@@ -35,7 +35,8 @@ lavaan_adapter <- function(fit) {
     rows = unlist(fit@Data@case.idx),
     groups = fit@Data@cluster,
     by_row = function(refit) unlist(refit@Data@X),
-    telling = "negative|positive\\s+definite", # lavaan warns in these words of variances that are impossible.
+    # lavaan warns in these words of variances that are impossible.
+    bad_warnings = "negative|positive\\s+definite",
     own_data = function() lavaan_data(fit),
     equations = function() lavaan_equations(fit)
   )

@@ -106,8 +106,8 @@ gls_adapter <- function(fit) {
   adapter <- list(
     coefficients = nlme_coefficient_reader(fit),
     parameters = names(fit$plist),
-    late = TRUE,
-    spare = nlme_sparing_arguments(fit)
+    drops_first = TRUE,
+    skip_errors = nlme_sparing_arguments(fit)
   )
   correlation <- fit$modelStruct$corStruct
   if (is.null(correlation)) {

@@ -33,9 +33,9 @@ reference_fit <- function(fit, adapter, recovered, estimates) {
   }
   warnings <- unlist(outcome$warnings)
   usual_warnings <- warnings
-  # `telling` is a pattern for the warnings that mark a resample in any case.
-  if (!is.null(adapter$telling)) {
-    usual_warnings <- grep(adapter$telling, warnings, value = TRUE, invert = TRUE)
+  # `bad_warnings` is a pattern for the warnings that mark a resample in any case.
+  if (!is.null(adapter$bad_warnings)) {
+    usual_warnings <- grep(adapter$bad_warnings, warnings, value = TRUE, invert = TRUE)
   }
   list(
     fit = refit$fit,

@@ -22,8 +22,8 @@ recover_table <- function(fit, adapter, caller) {
   data <- find_data(origin$call, origin, adapter)
   holder <- holder_of_data(fit, data, origin, adapter)
   used <- used_rows(fit, adapter, origin$call$subset, holder, data)
-  # A `late` fitter computes its terms only after it has dropped rows.
-  if (adapter$late) {
+  # Such a fitter computes its terms from the used rows alone.
+  if (adapter$drops_first) {
     holder$late_rows <- used$rows
   }
   if (is.data.frame(data)) {
@@ -42,8 +42,8 @@ recover_table <- function(fit, adapter, caller) {
   call$subset <- NULL
   call <- with_recorded_settings(call, fit, holder)
   call <- with_recorded_contrasts(call, fit, origin$fitter, holder)
-  if (!is.null(adapter$spare)) {
-    call[names(adapter$spare)] <- adapter$spare
+  if (!is.null(adapter$skip_errors)) {
+    call[names(adapter$skip_errors)] <- adapter$skip_errors
   }
 
   whole_table <- as_frame(holder$columns, holder$n_rows, data)
