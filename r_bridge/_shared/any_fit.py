@@ -70,7 +70,7 @@ def adopt_any(described: Description, *, needs_lme4: bool = False) -> Adopted:
     try:
         model = mixed_model(described, needs_lme4=needs_lme4)
     except RefusalError as refusal:
-        user_chose_engine = described.get("lower") is None  # R then offers no lower engine to fall back on.
+        user_chose_engine = described.get("fallback") is None  # R then offers no engine to fall back on.
         if user_chose_engine:
             raise
         return _fall_back(described, refusal)
@@ -81,7 +81,7 @@ def adopt_any(described: Description, *, needs_lme4: bool = False) -> Adopted:
 def _fall_back(described: Description, refusal: RefusalError) -> Adopted:
     """Adopt a mixed fit whose matrices were refused, from the "refitted" description that R gives on request."""
     try:
-        describe_as_refitted = described["lower"]
+        describe_as_refitted = described["fallback"]
         refitted = describe_as_refitted()
         if is_for_r(described):  # A user of R counts the rows from 1.
             refitted = numbered_for_r(refitted)

@@ -41,6 +41,6 @@ def test_a_refused_mixed_fit_counts_its_rows_as_its_user_does(monkeypatch, for_u
         raise RefusalError("it has a prior")
 
     monkeypatch.setattr(any_fit, "mixed_model", refuse)
-    adopted = any_fit.adopt_any(for_user({"kind": ["mixed"], "lower": refitted_mean}))
+    adopted = any_fit.adopt_any(for_user({"kind": ["mixed"], "fallback": refitted_mean}))
     assert adopted.engine == "update"
     assert adopted.model.units[0] == first_row

@@ -125,7 +125,7 @@ describe_compilable <- function(fit, request) {
 #   held_terms    the text of what the call computes from the whole data, and resamples keep as it is
 #   through_lme4  whether lme4 must compute the deviance
 #   drawn         the name of the grouping factor to draw, or NULL for the default
-#   lower         a function that returns the "refitted" description, which Python falls back on if it cannot prove its
+#   fallback      a function that returns the "refitted" description, which Python falls back on if it cannot prove its
 #                 model. It is NULL if the user chose the engine
 mixed_or_refitted <- function(fit, matrices, held_terms, request) {
   clusters <- request$clusters
@@ -151,6 +151,6 @@ mixed_or_refitted <- function(fit, matrices, held_terms, request) {
     kind = "mixed",
     through_lme4 = request$engine == "lme4",
     drawn = clusters,
-    lower = fallback
+    fallback = fallback
   ))
 }
