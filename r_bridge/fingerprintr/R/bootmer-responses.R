@@ -62,7 +62,7 @@ glmmtmb_responses <- function(fit, nsim, conditioning) {
 # is refused unless it keeps all its modes.
 mermod_responses <- function(fit, nsim, conditioning) {
   if (!keeps_all_modes(conditioning)) {
-    refuse_simulation(fit)
+    require_simulable(fit)
   }
   if (is_dispersed(fit) && stats::family(fit)$family != "gaussian") {
     return(dispersed_responses(fit, nsim))

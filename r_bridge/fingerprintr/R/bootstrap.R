@@ -20,7 +20,7 @@ fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine 
     scheme <- "responses"
   }
   if (identical(scheme, "parametric")) {
-    refuse_simulation(fit) # This stops only for a fit from which new clusters cannot be simulated.
+    require_simulable(fit)
   }
   n_jobs <- worker_count(options[["n_jobs"]])
   model <- describe_any(fit, clusters, engine, caller, n_jobs, weights, scheme)

@@ -60,7 +60,7 @@ new_htest <- function(outcome, label, scheme) {
 # Returns the outcome of the test where `fit` is a mixed model. `null` need not have random effects. `settings` is what
 # run_settings() gives.
 test_mixed_fit <- function(fit, null, engine, settings) {
-  refuse_simulation(null) # This stops only for a fit from which new clusters cannot be simulated.
+  require_simulable(null)
   if (is_mixed_fit(null)) {
     null_model <- describe_fit(null)
   } else if (class(null)[1] %in% c("lm", "aov", "glm", "negbin")) {

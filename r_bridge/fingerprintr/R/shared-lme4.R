@@ -175,7 +175,7 @@ scales_covariances <- function() {
 }
 
 # Stops if a fit is a glmer with a dispersion, from which new clusters cannot be simulated. Any other fit passes.
-refuse_simulation <- function(fit) {
+require_simulable <- function(fit) {
   if (is_dispersed(fit)) {
     stop(
       "New clusters cannot be simulated from a glmer with the ", stats::family(fit)$family, " family, since lme4's ",

@@ -113,7 +113,7 @@ refit_response <- function(adapter, recovered, reference) {
 # Returns a refit function for responses that the fit's own simulate() makes, or NULL if that cannot make suitable ones.
 # The function takes a seed, and ignores its other arguments.
 refit_simulated <- function(adapter, recovered, reference) {
-  # What lme4 simulates from a glmer with a dispersion is not the fitted model: see refuse_simulation().
+  # What lme4 simulates from a glmer with a dispersion is not the fitted model: see require_simulable().
   if (is.null(recovered$response) || is_dispersed(reference$fit)) {
     return(NULL)
   }
