@@ -92,11 +92,11 @@ class _FamilyFunctions:
     saturated: RFunction
 
     def plain_fit(self, x: Array, y: Array, weights: Array, offset: Array) -> PlainFit:
-        """Fit the model without its random effects. Its `reach` is a typical change in the linear predictor."""
+        """Fit the model without its random effects."""
         fit = self.baseline(x, y, weights, offset)
         (information,) = fit["information"]
-        (reach,) = fit["reach"]
-        return PlainFit(fit["coefficients"], information, reach)
+        (natural_change,) = fit["natural_change"]
+        return PlainFit(fit["coefficients"], information, natural_change)
 
     def saturated_loglik(self, y: Array, weights: Array, trials: Array) -> float:
         """Give the log-likelihood where each row's mean is its response."""

@@ -90,7 +90,7 @@ class PlainFit(NamedTuple):
     coefficients: Array
     information: float
     """The mean of the working weights."""
-    reach: float
+    natural_change: float
     """A typical change in the linear predictor that would change a mean by its own size."""
 
 

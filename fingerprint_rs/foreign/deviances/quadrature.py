@@ -1,8 +1,8 @@
 """What a generalised mixed model is given in place of our own quadrature, so that a foreign package is its likelihood.
 
 The *baseline* is the model's fit without random effects, which sets the origin and the scale of the search. Its
-*reach* is a typical change in the linear predictor. `n_agq` is the number of quadrature points, as in lme4, so 1 is
-Laplace's approximation. A model `has_sigma` if its family has a dispersion.
+*natural change* is a typical one in the linear predictor. `n_agq` is the number of quadrature points, as in lme4, so 1
+is Laplace's approximation. A model `has_sigma` if its family has a dispersion.
 """
 
 from dataclasses import dataclass, replace
@@ -40,9 +40,10 @@ class ForeignQuadrature(Quadrature):
         response = design.response
         predictors = design.predictors
         fit = self.functions.plain_fit(basis(predictors.fixed), response.values, response.weights, predictors.offset)
-        reach = 1.0 if self.family.dimensionless else fit.reach  # With a link such as the logit, 1 is a natural step.
+        # With a link such as the logit, the natural change is 1.
+        natural_change = 1.0 if self.family.dimensionless else fit.natural_change
         coefficients = np.nan_to_num(fit.coefficients)  # One that the data does not determine starts at 0.
-        return Baseline.of_mean(coefficients, fit.information, reach)
+        return Baseline.of_mean(coefficients, fit.information, natural_change)
 
     def saturated_loglik(self, response: Response) -> float:
         """Give the part of the log-likelihood that the deviance leaves out. With a dispersion it leaves out none."""

@@ -162,9 +162,9 @@ saturated_loglik <- function(family, y, weights, trials) {
 
 # Fits a generalised linear model to the flattened matrix `x`. From it, Python sets the origin and the scale in which it
 # fits the mixed model. It returns a list of:
-#   coefficients  the estimates
-#   information   the mean of the working weights
-#   reach         the median change in the linear predictor that would, to first order, change a mean by its own size
+#   coefficients    the estimates
+#   information     the mean of the working weights
+#   natural_change  the median change in the linear predictor that would, to first order, change a mean by its own size
 fit_without_random_effects <- function(family, x, y, weights, offset) {
   x <- matrix(x, nrow = length(y))
   fit <- suppressWarnings(stats::glm.fit(x, y, weights, offset = offset, family = family))
@@ -172,7 +172,7 @@ fit_without_random_effects <- function(family, x, y, weights, offset) {
   list(
     coefficients = fit$coefficients,
     information = mean(fit$weights),
-    reach = stats::median(abs(fit$fitted.values / slopes))
+    natural_change = stats::median(abs(fit$fitted.values / slopes))
   )
 }
 
