@@ -59,7 +59,7 @@ def bootstrap(model: Description, settings: Description, request: Description) -
 
     arguments = options._asdict()
     if settings.get("responses") is not None:
-        n_rows = int(scalar(settings["n_responses"]))
+        n_rows = int(scalar(settings["n_response_rows"]))
         arguments["responses"] = read_responses(fitted.model, settings["responses"], n_rows)
     if settings.get("counts") is not None:
         arguments["counts"] = read_counts(fitted.model, settings)

@@ -32,7 +32,7 @@ class _Study(NamedTuple):
     alpha: Array
     responses: Array | None
     """Any simulations of the user's own, as a matrix with a column for each."""
-    n_responses: Array
+    n_response_rows: Array
     """The number of rows in the matrix of the user's own simulations."""
 
 
@@ -49,7 +49,7 @@ def power(**arguments: Any) -> dict[str, Any]:
     if study.params:
         optional["params"] = {name: _one_or_many(values) for name, values in study.params.items()}
     if study.responses is not None:
-        n_rows = int(scalar(study.n_responses))
+        n_rows = int(scalar(study.n_response_rows))
         optional["responses"] = read_responses(fitted, study.responses, n_rows)
     result = fr.power(
         fitted,

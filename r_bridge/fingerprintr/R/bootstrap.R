@@ -78,8 +78,8 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NUL
     data <- attempt(.model_data(names = character()))
     rownames(data)
   }
-  # A matrix crosses as a plain vector, so its number of rows goes with it: `n_rows` for `counts`, and `n_responses` for
-  # `responses`.
+  # A matrix crosses as a plain vector, so its number of rows goes with it: `n_rows` for `counts`, and
+  # `n_response_rows` for `responses`.
   options <- list(
     strata = strata,
     block_length = block_length,
@@ -88,7 +88,7 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NUL
     count_names = colnames(counts),
     row_names = row_names,
     responses = responses,
-    n_responses = NROW(responses),
+    n_response_rows = NROW(responses),
     derived = derived,
     checkpoint = checkpoint
   )

@@ -31,7 +31,7 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
     clusters = checked_named_numbers(clusters, "clusters", "list(subject = c(20, 40))"),
     cluster_size = cluster_size,
     responses = responses,
-    n_responses = NROW(responses)
+    n_response_rows = NROW(responses)
   )
   new_power_result(reply)
 }
