@@ -42,7 +42,7 @@
 #   fitter        a function that returns a quick way to refit some rows, and each row's influence
 
 # The value of the field `frequencies` if a fit's weights may count individuals, so that its data or the user must tell.
-maybe_frequencies <- NA
+maybe_frequencies <- "maybe"
 
 # Returns the adapter of a fit, without the defaults that adapter_of() adds.
 fp_adapter <- function(fit, ...) {
