@@ -12,8 +12,8 @@ from .calls import Description, as_dict, is_true, scalar
 
 # Our name for each family that R's packages have too. lme4's Gamma is another model, since it does not maximise sigma.
 _IN_ANY_PACKAGE = {"binomial": "binomial", "poisson": "poisson", "cumulative": "cumulative"}
-# Our name for each family that is the same as glmmTMB's.
-_IN_GLMMTMB = _IN_ANY_PACKAGE | {
+# Our name for each family with a dispersion, under glmmTMB's name for it.
+_WITH_DISPERSION = {
     "nbinom2": "nbinom2",
     "nbinom1": "nbinom1",
     "Gamma": "gamma",
@@ -22,9 +22,9 @@ _IN_GLMMTMB = _IN_ANY_PACKAGE | {
 }
 
 
-def compiled_family(name: str, link: str, package: str | None) -> Family | None:
+def compiled_family(name: str, link: str, *, may_have_dispersion: bool) -> Family | None:
     """Give our family that is the same as the one which an R package calls `name`, or None if we have none."""
-    our_names = _IN_GLMMTMB if package == "glmmTMB" else _IN_ANY_PACKAGE
+    our_names = _IN_ANY_PACKAGE | _WITH_DISPERSION if may_have_dispersion else _IN_ANY_PACKAGE
     if name not in our_names:
         return None
     return built_in_family(our_names[name], link)
@@ -36,7 +36,9 @@ def _family_of_fit(described: Description) -> Family | None:
     link = scalar(described["family"]["link"])
     if is_true(described.get("estimated_size")):  # The fit is by glmer.nb.
         return built_in_family("nbinom2", link)
-    family = compiled_family(name, link, scalar(described.get("package")))
+    is_from_glmmtmb = scalar(described.get("package")) == "glmmTMB"
+    may_have_dispersion = is_from_glmmtmb or is_true(described.get("may_have_dispersion"))
+    family = compiled_family(name, link, may_have_dispersion=may_have_dispersion)
     further_predictors = as_dict(described.get("others"))
     has_zero_inflation = "zi" in further_predictors
     if family is not None and has_zero_inflation:

@@ -104,7 +104,7 @@ class _FamilyFunctions:
 
     def built_in(self) -> Family | None:
         """Give our own family that is the same, or None if we have none."""
-        return compiled_family(self.name, self.link, package="lme4")
+        return compiled_family(self.name, self.link, may_have_dispersion=False)
 
 
 def _quadrature(r_family: Description, builder: _Builder, n_agq: int) -> ForeignQuadrature:

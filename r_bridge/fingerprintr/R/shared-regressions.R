@@ -45,10 +45,10 @@ has_binomial_shares <- function(fit) {
 }
 
 # Returns the parts of an lm or a glm for a compiled model. Those of a glm have two further fields:
-#   package    "glmmTMB", so that Python looks for the family among that package's. They include the gamma, whose
-#              coefficients have the same optimum at any dispersion
-#   case_only  whether the family is a quasi-likelihood, from which no new responses can be simulated. It is described
-#              as the binomial or the Poisson, which has the same optimum
+#   may_have_dispersion  TRUE, so that Python looks among its families with a dispersion too. They include the gamma,
+#                        whose coefficients have the same optimum at any dispersion
+#   case_only            whether the family is a quasi-likelihood, from which no new responses can be simulated. It is
+#                        described as the binomial or the Poisson, which has the same optimum
 compiled_regression <- function(fit) {
   parts <- describe_glm(fit, used_columns(fit))
   if (is.null(parts$family)) {
@@ -58,7 +58,7 @@ compiled_regression <- function(fit) {
   if (is_quasi) {
     parts$family$name <- sub("quasi", "", parts$family$name)
   }
-  c(parts, list(package = "glmmTMB", case_only = is_quasi))
+  c(parts, list(may_have_dispersion = TRUE, case_only = is_quasi))
 }
 
 # Returns the scores of an lm or a glm in its coefficients. Any dispersion is held at its estimate from the deviance.
@@ -131,9 +131,9 @@ zeroinfl_parts <- function(fit) {
 }
 
 # Returns the parts of a zeroinfl fit for a compiled model. The further fields are:
-#   package  "glmmTMB", so that Python looks for the family among that package's
-#   others   the predictors beyond the mean: `log_dispersion` for a negative binomial, and `zi` for the extra zeros
-#   renamed  the fit's name for each parameter, under the name that Python gives it
+#   may_have_dispersion  TRUE, so that Python looks among its families with a dispersion too
+#   others               the predictors beyond the mean: `zi` for the extra zeros, and any `log_dispersion`
+#   renamed              the fit's name for each parameter, under the name that Python gives it
 compiled_zeroinfl <- function(fit) {
   parts <- zeroinfl_parts(fit)
   if (fit$link != "logit" || fit$dist == "geometric" || any(parts$zero_offset != 0)) {
@@ -152,7 +152,7 @@ compiled_zeroinfl <- function(fit) {
   pythons_names <- c(parts$names, zero_names, "dispersion")
   fits_names <- c(names(stats::coef(fit)), "theta")
   renamed <- as.list(stats::setNames(fits_names, pythons_names))
-  c(parts, list(package = "glmmTMB", others = others, renamed = renamed))
+  c(parts, list(may_have_dispersion = TRUE, others = others, renamed = renamed))
 }
 
 # Returns the `scores` of a zeroinfl fit. Its parameters are the coefficients, and then for a negative binomial the
