@@ -5,7 +5,7 @@ Python resamples a table that stands in for the data, and tells R which rows eac
 - "row", the row's number in R;
 - "complete", which is NaN if the row has a missing value, so that it is dropped as it would be from real data;
 - "cluster", which is minus the number of the row's cluster. A resample numbers its copies of clusters anew, and not
-  below 0. So R can tell from the sign when to put those numbers in its data. The sign must carry this, because a
+  below 0. So the sign tells whether there are copies to send to R. The sign must carry this, because a
   log-likelihood is given nothing but the table, and is not told whether that is a resample.
 """
 
@@ -20,7 +20,7 @@ from fingerprint_rs.foreign.basics import Model
 from .._shared.calls import Description, RFunction, as_mask
 from .._shared.likelihoods import fit_in_r
 
-_NO_CLUSTER = -1.0  # The column "cluster" has this if there are none. It is below 0, so R never puts it in its data.
+_NO_CLUSTER = -1.0  # The column "cluster" has this if there are none. It is below 0, so it is never sent to R.
 
 
 def likelihood_model(described: Description) -> Model:
@@ -50,4 +50,7 @@ def _bind_to_rows(bind: RFunction, table: pd.DataFrame) -> Any:
 
     They are then *bound* to those rows, and so are functions of the parameters alone.
     """
-    return bind(table["row"].to_numpy(), table["cluster"].to_numpy())
+    clusters = table["cluster"].to_numpy()
+    are_copies = bool(np.all(clusters >= 0))
+    copies = clusters if are_copies else None
+    return bind(table["row"].to_numpy(), copies)

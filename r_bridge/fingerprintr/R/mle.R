@@ -51,12 +51,12 @@ describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clu
 # name of the data's column of clusters, or NULL.
 #
 # That function takes the numbers of the `rows`, and `copies`. In a resample, `copies` tells which drawn cluster each
-# row belongs to, counting from 0. For the original data it is negative. The function returns the pair that Python
+# row belongs to, counting from 0. For the original data it is NULL. The function returns the pair that Python
 # expects: the bound log-likelihood, and then the bound gradient or NULL.
 likelihood_binder <- function(loglik, gradient, data, parameter_names, cluster_name) {
   function(rows, copies) {
     drawn <- take_rows(data, rows)
-    is_resample <- copies[1] >= 0
+    is_resample <- !is.null(copies)
     if (!is.null(cluster_name) && is_resample) {
       # A cluster that is drawn twice must be two clusters to the user's function.
       drawn[[cluster_name]] <- relabelled(data[[cluster_name]], copies + 1)
