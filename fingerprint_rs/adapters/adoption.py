@@ -39,6 +39,7 @@ _MOST_MOVE_BY_ORDER = 0.25
 # A fit depends on that order if at least this share of its parameters do. A few may move only by chance.
 _LEAST_SHARE_MOVED = 0.5
 
+NO_KNOWN_CAUSE = ""  # This is the cause of a fit that is not known to be another model in any way. R sends it too.
 AT_THEIR_ESTIMATE = 0  # In the arrays of `Evidence`, this entry is at their estimate.
 _ORIGINAL_DATA = 0  # In the counts of `Probes` and in their optima, this row is the original data's.
 _ALL_PROBES = slice(1, None)  # The other rows are the probes', each at its own number.
@@ -63,13 +64,18 @@ class Evidence:
     """Our log-likelihood at each point. The two may differ by a constant."""
     optimum: float
     """Our log-likelihood at our optimum."""
-    cause: str = ""
-    """A known way in which this fit may be another model, such as "It has constraints", or "" if none is known.
+    cause: str = NO_KNOWN_CAUSE
+    """A known way in which this fit may be another model, such as "It has constraints", or `NO_KNOWN_CAUSE`.
 
     It is no refusal by itself. It makes the test of the optimum stricter, and explains any refusal.
     """
     error: float = tol.INNER_ERROR
     """The error that is allowed in their log-likelihood, which may come from an inner iteration."""
+
+    @property
+    def has_known_cause(self) -> bool:
+        """Whether a way is known in which this fit may be another model."""
+        return self.cause != NO_KNOWN_CAUSE
 
     @property
     def same_criterion(self) -> bool:
@@ -91,9 +97,9 @@ class Evidence:
         return float(np.sqrt(2 * fall))
 
 
-def refusal(package: str, finding: str, cause: str) -> RefusalError:
+def refusal(package: str, finding: str, cause: str = NO_KNOWN_CAUSE) -> RefusalError:
     """Make the error that refuses a fit. It tells the `finding`, and the `cause` or else some possible causes."""
-    if not cause:
+    if cause == NO_KNOWN_CAUSE:
         cause = "It may have a penalty, a prior, a constraint or a structure of its own"
     error = RefusalError(f"This fit from {package} is not a model that can be resampled here: {finding}. {cause}.")
     error.finding = finding
@@ -102,7 +108,7 @@ def refusal(package: str, finding: str, cause: str) -> RefusalError:
 
 def is_at_optimum(evidence: Evidence) -> bool:
     """Tell whether their estimate is near enough to our optimum to count as the same."""
-    allowed_distance = _STRICT_DISTANCE if evidence.cause else _LENIENT_DISTANCE
+    allowed_distance = _STRICT_DISTANCE if evidence.has_known_cause else _LENIENT_DISTANCE
     return evidence.distance <= allowed_distance
 
 
@@ -117,7 +123,7 @@ def adopt(evidence: Evidence, stopped_short: bool) -> None:
     if is_at_optimum(evidence):
         return
     how_far = f"{evidence.distance:.2g} standard errors from the maximum"
-    if evidence.cause or not stopped_short:
+    if evidence.has_known_cause or not stopped_short:
         raise refusal(evidence.package, f"it is {how_far} of the plain likelihood", evidence.cause)
     warn(f"The {evidence.package} fit is {how_far}, which is bootstrapped instead.")
 

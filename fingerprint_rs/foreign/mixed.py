@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 
-from ..adapters.adoption import Evidence, RefusalError, adopt, refusal
+from ..adapters.adoption import NO_KNOWN_CAUSE, Evidence, RefusalError, adopt, refusal
 from ..api.fits import Fit, MixedFit
 from ..core import Array, Indices, tolerances as tol
 from ..models.base import Model
@@ -26,6 +26,7 @@ from ..models.prediction_capabilities import HasRandomEffects
 from ..models.regression.least_squares import LeastSquaresModel
 
 __all__ = [
+    "NO_KNOWN_CAUSE",
     "Evidence",
     "Fit",
     "GeneralisedMixedModel",

@@ -164,7 +164,8 @@ def _outcome(has_failed: bool, remark: str) -> Outcome:
     """Give the outcome of one refit, whose `remark` is its error, its warning or empty."""
     if has_failed:
         return Failed(remark)
-    return Warned(remark) if remark else OK
+    has_warned = remark != ""
+    return Warned(remark) if has_warned else OK
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def mixed_model_by_engine(described: Description, *, needs_lme4: bool) -> MixedM
         check_for_peak = described["proof"].get("is_peaked")
         if check_for_peak is not None and is_true(check_for_peak()):
             finding = "it has an optimum where the plain likelihood could not be fitted"
-            raise refusal(package, finding, cause="") from error
+            raise refusal(package, finding) from error
         raise
 
     if is_for_r(described):

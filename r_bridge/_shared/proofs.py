@@ -14,6 +14,7 @@ import numpy as np
 
 from fingerprint_rs.foreign.basics import Array, tolerances as tol
 from fingerprint_rs.foreign.mixed import (
+    NO_KNOWN_CAUSE,
     Evidence,
     LinearMixedModel,
     MixedModel,
@@ -69,7 +70,7 @@ def prove_same_model(model: MixedModel, described: Description) -> None:
         _require_no_prior(evidence)
     # The cause is a suspicion that the fit's class optimised something else. A match at every point clears it.
     if np.isfinite(evidence.theirs).all() and evidence.same_criterion:
-        evidence = replace(evidence, cause="")
+        evidence = replace(evidence, cause=NO_KNOWN_CAUSE)
     # If the package's plain optimiser made the estimate, any distance from our optimum means that it stopped short.
     is_by_plain_optimiser = is_true(proof["plain"])
     adopt(evidence, stopped_short=is_by_plain_optimiser)
@@ -120,4 +121,4 @@ def _require_no_prior(evidence: Evidence) -> None:
     ours = evidence.ours[_AT_THEIR_ESTIMATE]
     rounding = tol.CANCELLED * abs(theirs)
     if abs(theirs - ours) > evidence.error + rounding:
-        raise refusal(evidence.package, "its criterion is not the plain likelihood", cause="")
+        raise refusal(evidence.package, "its criterion is not the plain likelihood")

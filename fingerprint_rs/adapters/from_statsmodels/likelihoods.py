@@ -16,7 +16,7 @@ from ...core import Array
 from ...models.base import Model
 from ...models.sample import Sample
 from ...optimise.objective import LOWER, unbounded
-from ..adoption import refusal
+from ..adoption import NO_KNOWN_CAUSE, refusal
 from .adapted import AdaptedLeastSquares, AdaptedModel
 from .classes import class_name, class_names, is_least_squares
 from .naming import known_cause, refuse
@@ -51,7 +51,7 @@ def adapt(result: Any) -> Model:
         adapted = model_class(result, likelihood, start, bounds)
     except ValueError as error:
         cause = known_cause(result)
-        if cause:
+        if cause != NO_KNOWN_CAUSE:
             raise refusal("statsmodels", "the plain likelihood cannot be fitted in its place", cause) from error
         if _is_separated_glm(result):
             refuse("a separated GLM", "Its likelihood is clipped there. Fit it by glmer(), which finds the limit")

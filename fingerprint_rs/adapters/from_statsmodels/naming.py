@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..adoption import NO_KNOWN_CAUSE
 from .classes import class_names
 
 _PENALISED_PREFIXES = ("L1", "Regularized", "Penalized", "GLMGam")  # The classes of penalised fits begin with these.
@@ -25,7 +26,7 @@ def refuse(what: str, advice: str) -> NoReturn:
 
 
 def known_cause(result: Any) -> str:
-    """Say why a result may not maximise the plain likelihood, and what to do. It returns "" if no reason is known.
+    """Say why a result may not maximise the plain likelihood, and what to do; or return `NO_KNOWN_CAUSE`.
 
     This is the `cause` of `adoption.Evidence`. It refuses nothing by itself, since a penalty of 0 changes nothing.
     """
@@ -40,7 +41,7 @@ def known_cause(result: Any) -> str:
         return "It has constraints. Write the constrained likelihood for mle()"
     if hasattr(model, "freq_weights") and np.any(np.asarray(model.freq_weights) != 1):
         return "It has freq_weights. Repeat each row that many times, so that single cases are drawn"
-    return ""
+    return NO_KNOWN_CAUSE
 
 
 def is_by_plain_mixed_fitter(result: Any) -> bool:
