@@ -32,8 +32,6 @@ _ROUGH_CLASSES = ("glm", "negbin", "polr", "zeroinfl", "lme")
 KNOWN_CLASSES = (*_ROUGH_CLASSES, "lm", "aov", "nls", "clm", "coxph", "survreg", "lavaan")
 """The classes for which the quicker ways were written. Any other has them only by inheriting from one of these."""
 
-_NO_TITLE_YET = ""  # A model is given its title once its engine is known.
-
 # Each of these completes "The case bootstrap does not suit this model, because".
 _DEPENDS_ON_ORDER = (
     "its estimates depend on the order of the data. Either its rows are not independent, or it reads something that "
@@ -124,7 +122,7 @@ def _by_compiled_model(fit: ForeignFit, described: Description, way: Description
         way = numbered_for_r(way)
     design = fit.with_clusters(described_design(way))
     with warnings.catch_warnings(action="ignore"):  # The user has had the fit's own warnings.
-        ours = _fit_compiled_model(way, design)
+        ours = _fit_compiled_model(fit.reported.title, way, design)
     new_names = as_dict(way.get("renamed"))  # R lists the parameters that the fit calls by other names than ours.
     renamed = {our_name: scalar(their_name) for our_name, their_name in new_names.items()}
     model = fit.by_compiled_model(ours, design, described["held_names"], renamed)
@@ -133,16 +131,16 @@ def _by_compiled_model(fit: ForeignFit, described: Description, way: Description
     return model
 
 
-def _fit_compiled_model(way: Description, design: Design) -> MixedModel | LeastSquaresModel:
+def _fit_compiled_model(label: str, way: Description, design: Design) -> MixedModel | LeastSquaresModel:
     """Fit the model that has the family and the random terms in `way`."""
     if way["family"] is not None:
         quadrature = compiled_quadrature(way, n_agq=1)
         if quadrature is None:
             raise ValueError("its family or link is none of ours")
-        return GeneralisedMixedModel(_NO_TITLE_YET, design, quadrature)
+        return GeneralisedMixedModel(label, design, quadrature)
     if way["terms"]:
-        return LinearMixedModel(_NO_TITLE_YET, design, reml=is_true(way["reml"]))
-    return LeastSquaresModel(_NO_TITLE_YET, design)
+        return LinearMixedModel(label, design, reml=is_true(way["reml"]))
+    return LeastSquaresModel(label, design)
 
 
 def _by_quick_fitter(fit: ForeignFit, way: Description) -> Model:
