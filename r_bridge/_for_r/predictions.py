@@ -98,7 +98,7 @@ def _grouping(fitted: Grouping, all_terms: list[Description], n_rows: int) -> Gr
     # For each row, R finds a fitted row of the same level, or gives a position before the first if there is none. All
     # of a factor's terms have the same positions.
     first_term = terms[0]
-    like_rows = from_zero(first_term["like"])
+    like_rows = from_zero(first_term["like_rows"])
     has_fitted_level = like_rows >= 0
     code_of_new_level = len(fitted.labels)
     codes = np.full(len(like_rows), code_of_new_level, dtype=np.intp)

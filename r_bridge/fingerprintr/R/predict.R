@@ -141,6 +141,12 @@ frame_of_newdata <- function(fitted_frame, newdata, offset) {
   terms <- stats::delete.response(attr(fitted_frame, "terms"))
   # model.frame() would take a column that newdata lacks from the user's workspace.
   check_newdata_has(newdata, intersect(all.vars(terms), names(fitted_frame)))
+  for (variable in named_variables(terms)) {
+    if (!any(all.vars(variable) %in% names(newdata))) {
+      check_newdata_has(newdata, all.vars(variable))
+    }
+    check_is_from_newdata(variable, newdata, environment(terms))
+  }
   frame <- stats::model.frame(terms, newdata, na.action = stats::na.pass)
 
   # The terms of a clmm lack its random ones, so their variables are added here. A name in brackets, such as
@@ -153,14 +159,28 @@ frame_of_newdata <- function(fitted_frame, newdata, offset) {
       frame[[name]] <- newdata_column(newdata, name)
     } else {
       # The name is the text of an expression, such as "log(x)".
+      check_is_from_newdata(str2lang(name), newdata, environment(terms))
       frame[[name]] <- eval(str2lang(name), newdata, environment(terms))
     }
   }
   if ("(offset)" %in% names(fitted_frame)) {
+    check_is_from_newdata(offset, newdata, environment(terms))
     offset_values <- eval(offset, newdata, environment(terms))
     frame[["(offset)"]] <- rep_len(offset_values, nrow(frame)) # The offset may be one number for all the rows.
   }
   frame
+}
+
+# Stops if the expression `variable` takes a value for each row from the `workspace`, as log(d$exposure) does. It then
+# has several values even for one row of `newdata`.
+check_is_from_newdata <- function(variable, newdata, workspace) {
+  for_one_row <- attempt(eval(variable, newdata[1, , drop = FALSE], workspace))
+  if (NROW(unique(for_one_row)) > 1) {
+    stop(
+      deparse1(variable), " takes its values from outside newdata. Give newdata every column that it uses, and fit ",
+      "the model with those columns' plain names.", call. = FALSE
+    )
+  }
 }
 
 # Codes the rows of `frame` as the fit coded its own. Returns a list of:
@@ -193,12 +213,12 @@ coded_rows <- function(fit, fitted_frame, frame) {
 }
 
 # Codes the rows of `frame` by one `bar`. Returns a list of its effects' matrix `x` and their `names`; the text of its
-# grouping, `group`; and `like`, which fitted_row_of_level() gives.
+# grouping, `group`; and `like_rows`, which fitted_row_of_level() gives.
 coded_random_term <- function(bar, fitted_frame, frame) {
   effects <- left_side(bar)
   grouping <- right_side(bar)
   columns <- coded_columns(one_sided_formula(effects), fitted_frame, frame, contrasts = NULL)
-  c(columns, list(group = deparse1(grouping), like = fitted_row_of_level(grouping, fitted_frame, frame)))
+  c(columns, list(group = deparse1(grouping), like_rows = fitted_row_of_level(grouping, fitted_frame, frame)))
 }
 
 # Returns for each row of `frame` the number of a fitted row that has the same level of `grouping`, or else

@@ -6,6 +6,18 @@ test_that("calibrated and prediction intervals of an lm are its exact ones", {
   expect_lt(max(abs(ours - predict(fit, mtcars[15:20, ], interval = "prediction"))) / sigma(fit), 0.3)
 })
 
+test_that("no variable of a new row is taken from the workspace", {
+  cars <- mtcars
+  hp <- cars$hp
+  reversed <- cars[32:1, ]
+  predicted <- function(fit, newdata) predict(fp_boot(fit, 50, seed = 1, type = "percentile"), newdata)[[1]]
+  expect_error(predicted(lm(mpg ~ wt + log(hp), cars), reversed["wt"]), "no column hp")
+  expect_error(predicted(lm(mpg ~ I(wt * hp), cars), reversed["wt"]), "outside newdata")
+  expect_error(predicted(glm(carb ~ wt, poisson, cars, offset = log(cars$hp)), reversed), "outside newdata")
+  centred <- lm(mpg ~ I(wt - mean(cars$wt)) + poly(hp, 2), cars)
+  expect_equal(predicted(centred, reversed), unname(predict(centred, reversed)), tolerance = 1e-6)
+})
+
 test_that("new rows are coded as the fit's were", {
   data <- transform(lme4::cake, angle = angle + temp / 50)
   fit <- lme4::lmer(
