@@ -68,7 +68,7 @@ class Ordered:
     def probabilities(self, thresholds: Array) -> ProbabilityRange:
         """Return the least and the greatest probability at which each column's quantile is its threshold.
 
-        The two differ where several values equal the threshold. Beyond all the values, both are 0 or 1.
+        The two differ where several values equal the threshold. Beyond two or more values, both are 0 or 1.
         """
         n_below = np.sum(self.values < thresholds, axis=0)
         n_up_to = np.sum(self.values <= thresholds, axis=0)

@@ -1,8 +1,8 @@
 """Finding the character between the fields of a text file, which `csv.Sniffer` does.
 
-The sniffer takes the character that occurs equally often in each line of a *sample*. So the sample holds rows alone:
-no titles, no footnotes, no padding, and nothing that is in quotes. Where a file could be read in two ways, the user is
-asked for the delimiter.
+The sniffer takes the character that occurs equally often in each line of a *sample*. So the sample is taken where
+titles and footnotes are least likely, and has no padding and nothing that is in double quotes. Where a file could be
+read in two ways, the user is asked for the delimiter.
 """
 
 import csv
@@ -56,9 +56,16 @@ def find_delimiter(name: str, text: str) -> str:
             "fit is then named."
         ) from None
     _refuse_part_of_labels(name, lines, delimiter)
-    if delimiter == " ":
+    if delimiter == " " and not _has_quoted_rows(text):
         _refuse_column_of_text(name, lines, sample)
     return delimiter
+
+
+def _has_quoted_rows(text: str) -> bool:
+    """Tell whether there is quoted text in the lower half of the lines, which lies below any title."""
+    lines = _LINE.findall(text)
+    lower_half = "\n".join(lines[len(lines) // 2 :])
+    return _QUOTED_TEXT.search(lower_half) is not None
 
 
 def _bare_lines(text: str) -> list[str]:
@@ -112,12 +119,10 @@ def _refuse_part_of_labels(name: str, lines: list[str], delimiter: str) -> None:
 
 
 def _refuse_column_of_text(name: str, lines: list[str], sample: str) -> None:
-    """Refuse to split at spaces what may be one column of unquoted text, such as names or dates.
+    """Refuse to split at spaces what may be one column of unquoted text, such as names.
 
     That is a single word above rows of nothing but words, or a handful of lines that differ in their numbers of words.
     """
-    if _PLACEHOLDER in sample:
-        return
     top_line = lines[0]
     rows_have_digits = any(character.isdigit() for character in sample)
     may_be_names = " " not in top_line and not rows_have_digits

@@ -51,7 +51,7 @@ class Structure(NamedTuple):
     profiled: Array
     """The columns whose coefficients are found with the modes, as p x rows."""
     w_is_observed: bool
-    """Whether the curvature in the determinant is the observed one, so that one factorisation serves for both."""
+    """Whether Laplace's log det A takes the observed curvatures, as Newton's steps do, and so shares their factor."""
 
 
 class Factored(NamedTuple):

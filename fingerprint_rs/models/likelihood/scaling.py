@@ -40,7 +40,7 @@ def _variance_of_slopes(coords: Coordinates, resamples: list[Objective], at_opti
     """Give the variance over the resamples of the slope along one axis. It is NaN if too few slopes are finite."""
 
     def slopes(step: float) -> Array:
-        """Give each resample's one-sided difference from its value `at_optimum`."""
+        """Give each resample's one-sided difference quotient, from its value `at_optimum`."""
         values = np.array([coords.value(resample, step * axis) for resample in resamples])
         return (values - at_optimum) / step
 

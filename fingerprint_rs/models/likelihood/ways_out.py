@@ -28,7 +28,11 @@ class _Way(NamedTuple):
 
 
 class WaysOut:
-    """One resample's ways out, each of which is followed only once, and the best of their limits."""
+    """One resample's ways out, and the best of their limits.
+
+    A way is followed again only for a point that is clearly better than its limit. The search that owns this record
+    keeps `finite_value` up to date.
+    """
 
     def __init__(self, original: OriginalFit) -> None:
         self._original = original
@@ -79,12 +83,12 @@ class WaysOut:
         return self.accounts_for(objective, reached, value)
 
     def accounts_for(self, objective: Objective, reached: Array, value: float) -> bool:
-        """Tell whether a point is no better than a known limit, or is better only by the rounding errors beyond one."""
+        """Tell whether a point is no better than a limit at infinity, or is level with one whose box it has left."""
         if self.best is not None and self.best.is_infinite and self.outdoes(value):
             return True
         for limit in self._limits.values():
             if limit is not None and is_outside(reached, limit.explored):
-                # Beyond the box that was explored the objective is level, so the point is judged on its side.
+                # Beyond the box that was explored the objective is level, so the point is judged on the box's face.
                 lower, upper = limit.explored
                 trusted_value = objective(np.clip(reached, lower, upper))
                 return trusted_value > limit.value - _ANOTHER_VALLEY

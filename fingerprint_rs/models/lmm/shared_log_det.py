@@ -103,7 +103,9 @@ def _exact_fisher(
     original: Expansion,
     expand: Callable[[Array], Expansion],
 ) -> Array:
-    """Give the k x k Fisher information, which is minus the Hessian of log det V, with what links the levels.
+    """Give the k x k Fisher information on the deviance's scale, with the part that links the levels.
+
+    It is minus the Hessian of log det V.
 
     That part is found by forward differences of what the levels alone get wrong of the gradient. After a step, that
     error is the gradient from the exact G, less the one from the G that independent levels would have.
