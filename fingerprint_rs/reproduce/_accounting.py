@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Indices
-from ._trials import checkpoints, percentile
+from ._trials import BASELINE_SEARCH_COST, VARIANT_SEARCH_COST, checkpoints, percentile
 
 ACCURACIES = {"medium": 2.1, "high": 1.05}
 """The targets, as multiples of the baseline's final error. At exactly 1, chance would decide whether one is reached."""
@@ -28,7 +28,7 @@ ACCURACIES = {"medium": 2.1, "high": 1.05}
 _LEAST_ERROR = 1e-3
 # The runs are resampled so many times, for the standard errors of the speed-ups.
 _N_RESAMPLED_SETS = 200
-# The columns of a method's record, which is runs x checkpoints x columns.
+# These are the columns of a method's record, which is runs x checkpoints x columns.
 _COST = 0
 _PERCENTILES = slice(1, None)
 
@@ -37,6 +37,7 @@ class Curve(NamedTuple):
     """A method's cost and error at each checkpoint, as means over runs."""
 
     costs: Array
+    """The number of evaluations up to each checkpoint."""
     errors: Array
     """The absolute errors, as checkpoints x parameters. They are NaN while there is no estimate."""
 
@@ -51,10 +52,10 @@ class Curve(NamedTuple):
 
 def _cost_to_reach(costs: Array, errors: Array, target: float) -> float:
     """Return the cost at which the errors first fall to `target`, interpolated linearly. It is NaN if they never do."""
-    is_reached = errors <= target
-    if not is_reached.any():
+    reached = np.flatnonzero(errors <= target)
+    if not len(reached):
         return np.nan
-    first = int(np.argmax(is_reached))
+    first = reached.min()
     if first == 0 or np.isnan(errors[first - 1]):
         return float(costs[first])
     by_rising_error = [first, first - 1]
@@ -63,7 +64,7 @@ def _cost_to_reach(costs: Array, errors: Array, target: float) -> float:
 
 @dataclass(frozen=True)
 class Experiment:
-    """All the runs of one study. Where a method takes `runs`, it uses those alone, and they may repeat."""
+    """All the runs of one study. Where a function takes `runs`, it uses those alone, and they may repeat."""
 
     records: dict[str, Array]
     """The records that `_trials.trial` describes, with a leading axis for the runs."""
@@ -124,9 +125,9 @@ class Experiment:
             # A batch is paid for as a whole, so nothing is interpolated.
             costs = np.full(len(self.parameters), np.nan)
             for parameter, target in enumerate(targets[:, high]):
-                is_reached = curve.errors[:, parameter] <= target
-                if is_reached.any():
-                    costs[parameter] = curve.costs[np.argmax(is_reached)]
+                reached = np.flatnonzero(curve.errors[:, parameter] <= target)
+                if len(reached):
+                    costs[parameter] = curve.costs[reached.min()]
             speedups.append(baseline_costs / costs)
         return np.array(speedups)
 
@@ -138,14 +139,15 @@ class Experiment:
         """
         sequential = self.curve("F1P1000", self.all_runs)
         searches_at_checkpoints = checkpoints(self.n_resamples)
-        # This record has a row for each search, with its mean cost from a predicted start and from the baseline's.
-        learned_costs, baseline_costs = self.records["searches_F1"].mean(axis=0).T
+        mean_search_costs = self.records["searches_F1"].mean(axis=0)
+        learned_costs = mean_search_costs[:, VARIANT_SEARCH_COST]
+        baseline_costs = mean_search_costs[:, BASELINE_SEARCH_COST]
         # What the sequential run paid beyond its searches went into fingerprints.
         cost_of_searches = np.cumsum(learned_costs)[searches_at_checkpoints - 1]
         cost_of_fingerprints = np.nanmax(sequential.costs - cost_of_searches)
 
         searches = np.arange(self.n_resamples)
-        batch_starts = searches - searches % batch_size  # For each search, this is the first of its batch.
+        batch_starts = (searches // batch_size) * batch_size  # For each search, this is the first of its batch.
         is_in_first_batch = batch_starts == 0
         search_costs = np.where(is_in_first_batch, baseline_costs, learned_costs[batch_starts])
         batch_ends = np.minimum(np.unique(batch_starts) + batch_size, self.n_resamples)
@@ -167,8 +169,10 @@ class Experiment:
 
     @cached_property
     def _truth(self) -> Array:
+        """Each parameter's percentile over the exact optima of all runs."""
         return percentile(self._pooled_optima)
 
     @cached_property
     def _least_errors(self) -> Array:
+        """The least that the baseline's final error counts as, for each parameter."""
         return _LEAST_ERROR * np.nanstd(self._pooled_optima, axis=0)

@@ -18,22 +18,27 @@ from ..engine.protocol import Evaluate, Surface
 from ..models.base import Model
 from ..models.likelihood.model import fit_function
 
-# A surface is bound to a batch of resamples. Here each batch has just one.
+# A surface is bound to a batch of resamples. Here each batch has just one, and this array holds the number of its row.
 _ONLY_RESAMPLE = np.zeros(1, dtype=np.intp)
+
+_OBJECTIVE = 0  # The objective is the first of the numbers that a surface gives at a point.
+_SIGMA = -1  # Sigma is the last of the profiled parameters, which follow the objective.
 
 
 class BlackBox(NamedTuple):
     """A model whose parameters theta are the surface's coordinates, followed by sigma if that is profiled out."""
 
     model: Model
+    """The fitted black box."""
     derived: Callable[[pd.DataFrame], dict[str, Array]]
-    """Takes rows of theta to the wanted parameters of the original model, as `bootstrap` takes derived statistics."""
+    """The function from rows of theta to the original model's wanted parameters, for `bootstrap`'s `derived`."""
 
 
 class _Evaluation(NamedTuple):
     """What a surface gives at one point."""
 
     objective: float
+    """Minus the log-likelihood, or the deviance if sigma is profiled out."""
     sigma: float | None
     """The profiled sigma, if the model has one."""
 
@@ -44,6 +49,7 @@ def as_black_box(model: Model, wanted: list[int]) -> BlackBox:
     assert isinstance(surface, Surface)
     k = len(surface.optimum)
     n_units = len(model.units)
+    has_sigma = surface.n_profiled > 0
     unit_sizes = model.sample.unit_sums(np.ones(model.n_obs))
 
     def bind(drawn_units: Array) -> tuple[Callable[[Array], float], None]:
@@ -71,9 +77,11 @@ def as_black_box(model: Model, wanted: list[int]) -> BlackBox:
     def derived(replicates: pd.DataFrame) -> dict[str, Array]:
         """Return the wanted parameters for each row of theta."""
         theta = replicates.to_numpy()
-        # Sigma fills the places of the profiled fixed effects too. No wanted parameter depends on those.
-        points, sigma_column = np.hsplit(theta, [k])
-        profiled = np.tile(sigma_column, surface.n_profiled)
+        points = theta[:, :k]
+        # The profiled fixed effects are unknown, and are left at 0. No wanted parameter depends on them.
+        profiled = np.zeros((len(theta), surface.n_profiled))
+        if has_sigma:
+            profiled[:, _SIGMA] = theta[:, k]
         params = surface.report(points, profiled)
         return {model.params.index[position]: params[:, position] for position in wanted}
 
@@ -97,8 +105,7 @@ def _start_and_bounds(surface: Surface, n_units: int) -> tuple[Array, list[Any]]
 def _evaluate_at(evaluate: Evaluate, point: Array) -> _Evaluation:
     """Evaluate a surface at one point. It gives the objective and then any profiled parameters, with sigma last."""
     (row,) = evaluate(_ONLY_RESAMPLE, point[None])
-    objective, *profiled = row
-    if not profiled:
-        return _Evaluation(objective, sigma=None)
-    *_fixed_effects, sigma = profiled
-    return _Evaluation(objective, sigma)
+    has_profiled = len(row) > 1
+    if not has_profiled:
+        return _Evaluation(row[_OBJECTIVE], sigma=None)
+    return _Evaluation(row[_OBJECTIVE], sigma=row[_SIGMA])

@@ -22,7 +22,7 @@ from ._trials import VARIANTS
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DOTS_PER_INCH = 110
+_DOTS_PER_INCH = 110  # The resolution at which the figures are saved.
 
 
 def table2(
@@ -107,12 +107,12 @@ def figures(
     Returns
     -------
     list of Path
-        `figure1.png` to `figure6.png`.
+        The paths of `figure1.png` to `figure6.png`.
     """
     from . import _drawing  # It imports Matplotlib, which the tables do not need.
 
     runner = Runner(out, runs, n_resamples, seed, n_jobs)
-    mixed, extremes = _studies.for_files(_as_list(data))
+    studies = _studies.for_files(_as_list(data))
     # The toy models get half as many resamples as the two studies.
     toy_trial = partial(_toys.trial, n_resamples // 2)
     # The figures that need no runs come first.
@@ -121,8 +121,8 @@ def figures(
         3: lambda: _drawing.figure3(seed),
         6: lambda: _drawing.figure6(seed),
         2: lambda: _drawing.figure2(runner.collect("toys", data_tag="simulated", trial=toy_trial)),
-        4: lambda: _drawing.figure4(runner.experiment(mixed), mixed.source),
-        5: lambda: _drawing.figure5(runner.experiment(extremes), extremes.source),
+        4: lambda: _drawing.figure4(runner.experiment(studies.mixed), studies.mixed.source),
+        5: lambda: _drawing.figure5(runner.experiment(studies.extremes), studies.extremes.source),
     }
     paths = []
     for number, draw in drawings.items():

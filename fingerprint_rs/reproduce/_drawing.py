@@ -18,25 +18,25 @@ from matplotlib.figure import Figure
 from ..core import Array
 from ..engine.published.runs import LearningRun
 from ._accounting import ACCURACIES, Experiment
-from ._toys import CONSTRAINED, EXPONENTIAL, REGRESSION, ToyBootstrap
+from ._toys import CONSTRAINED, EXPONENTIAL, REGRESSION, START_NAMES, ToyBootstrap
 from ._trials import ORDERS, RATIOS
 
-_N_RESAMPLES_SHOWN = 200
-_CORE_COUNTS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)
+_N_RESAMPLES_SHOWN = 200  # The number of resamples in figures 1, 3 and 6.
+_CORE_COUNTS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000)  # The numbers of cores along the axis of figure 5.
 _TARGET_LINE_STYLES = {"medium": ":", "high": "--"}
-# Figure 6 needs a data set whose slope lies between these, and tries so many seeds to find one.
+# Figure 6 needs a data set whose slope lies between these two, which is just inside its bound.
 _LEAST_SLOPE = 2.02
 _GREATEST_SLOPE = 2.08
-_MOST_ATTEMPTS = 1000
+_MOST_ATTEMPTS = 1000  # This many seeds are tried for such a data set. About one in five gives one.
 
-# These four are in inches.
+# These four sizes of a figure and its parts are in inches.
 _PANEL_WIDTH = 3.9
 _PANEL_HEIGHT = 3.0
 _TITLE_HEIGHT = 0.7
 _LEAST_WIDTH = 6.5
 
-_N_CURVE_POINTS = 100
-_LIGHTEST_COLOUR = 0.95  # The very end of the colour map is too pale to see on white.
+_N_CURVE_POINTS = 100  # The number of points at which a log-likelihood is drawn.
+_LIGHTEST_COLOUR = 0.95  # The colour map is used up to this share, since its very end is too pale to see on white.
 
 
 def figure1(seed: int) -> Figure:
@@ -52,8 +52,9 @@ def figure1(seed: int) -> Figure:
     errors = _errors_of_fixed_starts(boot)
     errors["nearest neighbour"] = nearest.initial_errors
     errors["LS-SVM, F1"] = lssvm.initial_errors
-    _plot_initial_errors(panels, "bcde", errors)
-    _plot_optimum_against_f1(panels["f"], lssvm.run, "(f) the optimum is linear in F1")
+    _plot_initial_errors(panels, ["b", "c", "d", "e"], errors)
+    _plot_optimum_against_f1(panels["f"], lssvm.run)
+    panels["f"].set_title("(f) the optimum is linear in F1")
     return figure
 
 
@@ -64,7 +65,7 @@ def figure2(records: dict[str, Array]) -> Figure:
     figure, grid = _new_figure(title, n_rows=1, n_columns=2, sharey=True)
     for ax, letter, toy_name in zip(grid.ravel(), "ab", records, strict=True):
         mean_costs = records[toy_name].mean(axis=0)
-        ax.plot(mean_costs.T, linewidth=0.9, label=["naive start", "original optimum", "F1", "F2"])
+        ax.plot(mean_costs.T, linewidth=0.9, label=START_NAMES)
         ax.set(title=f"({letter}) {toy_name}", xlabel="resample", ylabel="evaluations")
     # The panels share their vertical axis and their labels, so one stands for both.
     last_panel = grid[-1, -1]
@@ -85,10 +86,12 @@ def figure3(seed: int) -> Figure:
     errors = _errors_of_fixed_starts(boot)
     errors["LS-SVM, F1"] = f1.initial_errors
     errors["LS-SVM, F2"] = f2.initial_errors
-    _plot_initial_errors(panels, "abce", errors)
-    _plot_optimum_against_f1(panels["d"], f1.run, "(d) F1 leaves the optimum open")
+    _plot_initial_errors(panels, ["a", "b", "c", "e"], errors)
+    _plot_optimum_against_f1(panels["d"], f1.run)
+    panels["d"].set_title("(d) F1 leaves the optimum open")
 
-    first_derivatives, second_derivatives = -f2.run.features.T  # The minus makes them the log-likelihood's.
+    loglik_derivatives = -f2.run.features  # The features are derivatives of minus the log-likelihood.
+    first_derivatives, second_derivatives = loglik_derivatives.T
     dots = panels["f"].scatter(first_derivatives, second_derivatives, c=f2.run.points.ravel(), s=9)
     panels["f"].set(title="(f) F2 determines it", xlabel="first derivative", ylabel="second derivative")
     figure.colorbar(dots, label="optimum")
@@ -131,7 +134,7 @@ def figure6(seed: int) -> Figure:
     title = "Figure 6. A regression constrained to a slope of 2 or more (simulated data)"
     figure, grid = _new_figure(title, n_rows=1, n_columns=1)
     boot = _bootstrap_near_bound(seed)
-    _plot_optimum_against_f1(grid.item(), boot.learning(order=1).run, title="")
+    _plot_optimum_against_f1(grid.item(), boot.learning(order=1).run)
     return figure
 
 
@@ -141,7 +144,7 @@ def _bootstrap_near_bound(seed: int) -> ToyBootstrap:
         boot = ToyBootstrap(CONSTRAINED, _N_RESAMPLES_SHOWN, seed + attempt)
         if _LEAST_SLOPE < boot.surface.optimum.item() < _GREATEST_SLOPE:
             return boot
-    raise RuntimeError("No simulated data set has a slope just inside the bound.")
+    raise RuntimeError("No simulated data set has a slope just inside the bound. Try another `seed`.")
 
 
 def _new_figure(title: str, n_rows: int, n_columns: int, **sharing: Any) -> tuple[Figure, np.ndarray]:
@@ -183,10 +186,10 @@ def _plot_initial_errors(panels: dict[str, Axes], letters: Sequence[str], errors
         panels[letter].sharey(panels[first_letter])
 
 
-def _plot_optimum_against_f1(ax: Axes, run: LearningRun, title: str) -> None:
+def _plot_optimum_against_f1(ax: Axes, run: LearningRun) -> None:
     """Plot a dot for each resample of a run whose only feature is the objective's first derivative."""
     ax.plot(-run.features.ravel(), run.points.ravel(), ".", markersize=3)
-    ax.set(title=title, xlabel="first derivative of the log-likelihood", ylabel="optimum")
+    ax.set(xlabel="first derivative of the log-likelihood", ylabel="optimum")
 
 
 def _plot_error_against_cost(ax: Axes, experiment: Experiment, parameter: int, order: int) -> None:

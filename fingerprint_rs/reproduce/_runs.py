@@ -21,7 +21,7 @@ Trial = Callable[[int], dict[str, Array]]
 
 # This is part of the name of a folder of runs. Raise it if a run's record changes.
 _FORMAT = 1
-# The runs of one experiment have consecutive seeds. Those of the next experiment start this much further on.
+# The runs for one `seed` have consecutive seeds. Those for the next `seed` start this much further on.
 _SEEDS_PER_EXPERIMENT = 10**6
 
 
@@ -62,7 +62,8 @@ class Runner:
 
         records = [_load_record(path) for path in paths.values()]
         stacked = {}
-        for key in records[0]:  # Every record has the same keys.
+        first_record = records[0]
+        for key in first_record:  # Every record has the same keys.
             stacked[key] = np.array([record[key] for record in records])
         return stacked
 
@@ -71,7 +72,8 @@ class Runner:
         from joblib import Parallel, delayed
 
         tasks = [delayed(_run_and_save)(trial, seed, path) for seed, path in paths.items()]
-        parallel = Parallel(min(self.n_jobs, len(tasks)), return_as="generator_unordered", batch_size=1)
+        n_processes = min(self.n_jobs, len(tasks))
+        parallel = Parallel(n_jobs=n_processes, return_as="generator_unordered", batch_size=1)
         n_done = self.n_runs - len(tasks)
         with progress_bar(wanted=True, total=self.n_runs, label=name, unit=" runs", initial=n_done) as bar:
             for _ in parallel(tasks):

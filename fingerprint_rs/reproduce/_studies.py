@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,15 @@ from ..api.fitting import lmer
 from ..core import File
 from ..models.base import Model
 
-_DIGEST_LENGTH = 12  # Hexadecimal digits, which are part of a folder's name.
+_DIGEST_LENGTH = 12  # This many hexadecimal digits of the data's hash go into a folder's name.
+
+
+class FittedStudy(NamedTuple):
+    """A study's model, fitted to its data."""
+
+    model: Model
+    wanted: list[int]
+    """The positions of the table's parameters among the model's."""
 
 
 @dataclass(frozen=True)
@@ -30,16 +39,17 @@ class Study:
     """The paper's table, "table2" or "table3", after which the files are named."""
     data: pd.DataFrame
     source: str
-    """Where the data came from, for captions."""
+    """A phrase for captions that says where the data came from."""
     fit: Callable[[pd.DataFrame], Fit]
+    """The function that fits the study's model to its data."""
     parameters: dict[str, str]
     """The model's name for each parameter, by its label in the table."""
 
-    def fitted(self) -> tuple[Model, list[int]]:
-        """Fit the model. Return it, and the positions of the table's parameters among its own."""
+    def fitted(self) -> FittedStudy:
+        """Fit the model, and find the table's parameters among its own."""
         model = read_model(self.fit(self.data))
         positions = [model.params.index.get_loc(name) for name in self.parameters.values()]
-        return model, positions
+        return FittedStudy(model, positions)
 
     @property
     def is_simulated(self) -> bool:
@@ -80,7 +90,14 @@ def extremes(file: File | None) -> Study:
     )
 
 
-def for_files(files: list[File]) -> tuple[Study, Study]:
+class BothStudies(NamedTuple):
+    """The paper's two applications."""
+
+    mixed: Study
+    extremes: Study
+
+
+def for_files(files: list[File]) -> BothStudies:
     """Return the mixed study and that of extremes, each on whichever of the files is its own, or else on its twin."""
     studies = {}
     for file in files:
@@ -90,7 +107,7 @@ def for_files(files: list[File]) -> tuple[Study, Study]:
         studies[study.name] = study
     mixed_study = studies["table2"] if "table2" in studies else mixed(None)
     extremes_study = studies["table3"] if "table3" in studies else extremes(None)
-    return mixed_study, extremes_study
+    return BothStudies(mixed_study, extremes_study)
 
 
 def _study_of(file: File) -> Study:
@@ -102,7 +119,8 @@ def _study_of(file: File) -> Study:
     try:
         return extremes(file)
     except ValueError as error:
-        raise ValueError(f"{why_not_sadness} Nor is it usable as wind data: {error}") from None
+        advice = "Give the published sadness file or a KNMI daily file, or give none to use simulated data."
+        raise ValueError(f"{why_not_sadness} Nor is it usable as wind data: {error} {advice}") from None
 
 
 def _describe_source(file: File | None, topic: str) -> str:

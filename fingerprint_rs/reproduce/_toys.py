@@ -4,7 +4,7 @@ A resample's search starts at a *naive* value, at the original optimum, or at an
 resample's fingerprint. F1 and F2 are the fingerprints of the first, and of the first two, derivatives. The *surface* is
 the objective that the searches see, which is minus the log-likelihood.
 
-In a run, `first` holds each resample's start, `points` its optimum, and `spent` the evaluations of its search.
+In a run, `first_vertices` holds each resample's start, `points` its optimum, and `search_evaluations` its cost.
 `run.order` lists the resamples as they were searched, whereas a fingerprint's `order` is that of its derivatives.
 """
 
@@ -25,7 +25,12 @@ from ..engine.workers import Workers
 from ..schemes.case import random_counts
 
 N_ROWS = 100
+"""The number of rows in each simulated data set."""
 NAIVE_START = 1.0
+"""The value of theta at which a naive search starts."""
+START_NAMES = ["naive start", "original optimum", "F1", "F2"]
+"""The kinds of start, in the order of the rows of a `trial`'s arrays."""
+
 _TRUE_THETA = 2
 # An exponential distribution's mean must be positive, so its bound is just above 0.
 _LEAST_MEAN = 1e-9
@@ -42,8 +47,9 @@ class Toy:
     """A model, and the way to simulate data from it."""
 
     simulate: Callable[[np.random.Generator], Array]
+    """The function that draws one data set."""
     loglik: Callable[[Array, Array], Array]
-    """Takes the vector of parameters and the data to each row's log-likelihood."""
+    """The function from the vector of parameters and the data to each row's log-likelihood."""
     lower: float
     """The lower bound of theta."""
 
@@ -54,6 +60,7 @@ class Toy:
 
 
 def _simulate_exponential(generator: np.random.Generator) -> Array:
+    """Return a sample from the exponential distribution whose mean is the true theta."""
     return generator.exponential(_TRUE_THETA, N_ROWS)
 
 
@@ -139,8 +146,8 @@ class ToyBootstrap:
 def trial(n_resamples: int, seed: int) -> dict[str, Array]:
     """Do one run of each unconstrained toy, and return the evaluations that each search needs.
 
-    A toy's array has a column for each search, and a row for each start: naive, original optimum, F1 and F2. The last
-    two include the evaluations for the fingerprint.
+    A toy's array has a column for each search, and a row for each of the `START_NAMES`. Those of F1 and F2 include the
+    evaluations for the fingerprint.
     """
     record = {}
     for name, toy in {"exponential": EXPONENTIAL, "regression": REGRESSION}.items():
@@ -148,7 +155,7 @@ def trial(n_resamples: int, seed: int) -> dict[str, Array]:
         learned_costs = []
         for order in (1, 2):
             run = boot.learning(order).run
-            fingerprint_costs = run.slopes.evaluations
+            fingerprint_costs = run.fingerprinted.evaluations
             costs = run.search_evaluations + fingerprint_costs
             learned_costs.append(costs[run.order])
         naive_costs = boot.from_fixed_start(boot.surface.naive).search_evaluations

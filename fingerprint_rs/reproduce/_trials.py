@@ -7,9 +7,8 @@ and p is its *bypass ratio*.
 
 A *curve* is an array with a row for each point on the way: the cost so far, and then each parameter's percentile.
 
-A *fingerprint* is a resample's derivatives at the original optimum. In a run, `spent` holds the cost of each resample's
-search, and `run.order` lists the resamples as they were searched. `wanted` has the positions of the table's parameters
-among the model's.
+A *fingerprint* is a resample's derivatives at the original optimum. `run.order` lists the resamples as they were
+searched. `wanted` has the positions of the table's parameters among the model's.
 """
 
 from typing import cast
@@ -25,8 +24,15 @@ from ._black_box import as_black_box
 from ._studies import Study
 
 ORDERS = (1, 2)
+"""The orders of fingerprint that the paper tries."""
 RATIOS = (0, 2, 4, 8, 16, 32, 64, 1000)
+"""The bypass ratios that the paper tries."""
 VARIANTS = [f"F{order}P{ratio}" for order in ORDERS for ratio in RATIOS]
+"""The name of every variant."""
+
+# These are the columns of a record's "searches_F<g>", which has a row for each search.
+VARIANT_SEARCH_COST = 0
+BASELINE_SEARCH_COST = 1
 
 RESAMPLES_PER_RANK = 40
 """One resample in so many lies below the 2.5th percentile. With fewer, there is no such percentile."""
@@ -73,8 +79,10 @@ def trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
             curves = _variant_curves(run, wanted)
         for ratio, curve in curves.items():
             record[f"F{order}P{ratio}"] = curve
-        search_costs = np.column_stack([run.search_evaluations[run.order], baseline.search_evaluations[run.order]])
-        record[f"searches_F{order}"] = search_costs.astype(float)
+        search_costs = np.empty((len(run.order), 2))
+        search_costs[:, VARIANT_SEARCH_COST] = run.search_evaluations[run.order]
+        search_costs[:, BASELINE_SEARCH_COST] = baseline.search_evaluations[run.order]
+        record[f"searches_F{order}"] = search_costs
     return record
 
 
@@ -97,13 +105,14 @@ def _variant_curves(run: LearningRun, wanted: list[int]) -> dict[int, Array]:
     n_resamples = len(run.order)
     predictions = _predictions_by_stage(run, wanted)
     exact = run.params[:, wanted]
-    turn = np.argsort(run.order)  # Each resample's position in the order of the searches.
+    turn = np.argsort(run.order)  # This is each resample's position in the order of the searches.
     cost_of_searches = np.cumsum(run.search_evaluations[run.order])
-    cost_of_fingerprints = np.cumsum(run.slopes.evaluations[run.order])
+    cost_of_fingerprints = np.cumsum(run.fingerprinted.evaluations[run.order])
 
-    points = checkpoints(n_resamples)
-    curves = {ratio: np.full((len(points), 1 + len(wanted)), np.nan) for ratio in RATIOS}
-    for row, n_searches in enumerate(points):
+    searches_at_checkpoints = checkpoints(n_resamples)
+    curve_shape = (len(searches_at_checkpoints), 1 + len(wanted))
+    curves = {ratio: np.full(curve_shape, np.nan) for ratio in RATIOS}
+    for row, n_searches in enumerate(searches_at_checkpoints):
         stages_passed = [stage for stage in predictions if stage <= n_searches]
         if not stages_passed:
             continue
@@ -119,7 +128,7 @@ def _variant_curves(run: LearningRun, wanted: list[int]) -> dict[int, Array]:
 
 
 def _predictions_by_stage(run: LearningRun, wanted: list[int]) -> dict[int, Array]:
-    """Search every resample. Return the predicted parameters after each batch, by the number of searches so far."""
+    """Search every resample. Return the predicted parameters after each stage, by the number of searches so far."""
     predictions = {}
     for n_searches in run.stages(len(run.order)):
         if run.prediction is not None:
@@ -136,7 +145,8 @@ def _count_used_in_a_row(turn: Indices, n_used: int) -> int:
     """
     if n_used == len(turn):
         return n_used
-    return int(np.argmax(turn >= n_used))
+    unused_draws = np.flatnonzero(turn >= n_used)
+    return int(unused_draws.min())
 
 
 def auto_trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
@@ -146,13 +156,13 @@ def auto_trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
     """
     model, wanted = study.fitted()
     black_box, derived = as_black_box(model, wanted)
+    wanted_names = model.params.index[wanted]
     sizes = np.unique(np.ceil(n_resamples * 0.5**_AUTO_HALVINGS))
     rows = []
     for size in sizes:
         result = bootstrap(
             black_box, int(size), derived=derived, interval="percentile", rng=seed, n_jobs=1, progress=False
         )
-        # The derived statistics come after the black box's own parameters.
-        replicates = result.replicates.to_numpy()[:, -len(wanted) :]
+        replicates = result.replicates[wanted_names].to_numpy()
         rows.append([result.n_evaluations, *percentile(replicates)])
     return {"auto": np.array(rows)}

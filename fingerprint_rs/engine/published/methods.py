@@ -27,6 +27,7 @@ class FixedStart:
     """A method that starts every search at one point. There are two, `NAIVE` and `ORIGINAL`."""
 
     label: str
+    """The method's name, as a value of `method=` and in summaries."""
 
     def start(self, job: Job) -> Run:
         """Begin a run, which optimises every resample once an interval is asked for."""
@@ -90,22 +91,24 @@ class Published:
         Parameters
         ----------
         name : str
-            Such as `"F2P32"`.
+            The paper's name for a method, such as `"F2P32"`.
 
         Returns
         -------
         Published or None
-            None if it is no such name.
+            The method, or None if the name is not of that form.
         """
         match = re.fullmatch(r"F(?P<order>\d+)(P(?P<bypass>\d+))?", name)
         if match is None:
             return None
-        numbers = match.groupdict(default="0")
-        return cls(fingerprint=int(numbers["order"]), bypass=int(numbers["bypass"]))
+        order = int(match["order"])
+        if match["bypass"] is None:
+            return cls(fingerprint=order)
+        return cls(fingerprint=order, bypass=int(match["bypass"]))
 
     @property
     def label(self) -> str:
-        """Its name in the paper and in summaries."""
+        """The method's name in the paper and in summaries."""
         is_of_data = isinstance(self.fingerprint, str) or callable(self.fingerprint)
         order = "(data)" if is_of_data else self.fingerprint
         return f"F{order}P{int(self.bypass)}"
@@ -121,7 +124,7 @@ class Published:
         Returns
         -------
         Run
-            It refits whatever an interval then needs.
+            The run, in which every resample has been optimised or predicted.
         """
         surface = _surface(job, self.label)
         learner = named_learner(self.learner)
@@ -137,5 +140,7 @@ def _surface(job: Job, label: str) -> Surface:
     """Return the problem's bare objective, or raise an error that says why the method of this label cannot have it."""
     surface = job.problem.surface()
     if isinstance(surface, Unavailable):
-        raise ValueError(f"method={label!r} does not suit this model, because {surface.reason}.")
+        raise ValueError(
+            f"method={label!r} does not suit this model, because {surface.reason}. Leave `method` at its default."
+        )
     return surface

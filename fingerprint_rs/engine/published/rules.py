@@ -13,16 +13,17 @@ from ...core import Array, Indices, Mask
 from ...optimise.nelder_mead import TOLERANCE
 from ..columns import Probabilities, quantiles
 
-_RETRAIN_GROWTH = 1.1  # The learner is retrained each time that its training set has grown by this factor, ...
-_LAST_TRAINING = 1000  # ... until it has this many optima.
+_RETRAIN_GROWTH = 1.1  # The learner is retrained each time that its training set has grown by this factor.
+_LAST_TRAINING = 1000  # The learner is not retrained once it has been trained on more optima than this.
 
 
 class SearchOrder(NamedTuple):
     """The order in which the resamples are optimised."""
 
     indices: Indices
+    """The number of every resample, with the first to be optimised first."""
     n_start_up: int
-    """So many of the first are the start-up set, which is optimised before anything is learned."""
+    """The size of the start-up set, which comes first and is optimised before anything is learned."""
 
 
 def search_order(features: Array, defined: Mask) -> SearchOrder:
@@ -75,4 +76,6 @@ def are_in_tails(values: Array, probabilities: Probabilities) -> Mask:
     share = min(2 * alpha, 0.5)
     low, high = quantiles(values, (share, 1 - share))
     in_a_tail = (values <= low) | (values >= high)
-    return np.asarray((in_a_tail & (low < high)).any(axis=1))
+    has_tails = low < high
+    in_some_tail: Mask = (in_a_tail & has_tails).any(axis=1)
+    return in_some_tail

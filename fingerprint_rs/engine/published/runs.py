@@ -11,7 +11,7 @@ parameters are those that the objective solves for at each point. Together they 
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -27,17 +27,17 @@ from .searching import Derivatives, SimplexOptima, differentiate, optimise, poli
 
 _Record = TypeVar("_Record", Derivatives, SimplexOptima)
 
-_FEWEST_TO_LEARN = 3
-_SETTLED_KERNEL = 150  # From this many optima on, only the LS-SVM's kernels that are still in use compete.
-# Difference steps from the original optimum, or some 50 standard errors. A search that stops so far out may have run
-# away, and must pass the full test.
+_FEWEST_TO_LEARN = 3  # The learner needs this many optima, so that two are left when one is held out.
+_ENOUGH_TO_DROP_GAMMAS = 150  # From this many optima on, the LS-SVM chooses only among the gammas that it last used.
+# A search that stops this many difference steps from the original optimum, which is some 50 standard errors, may have
+# run away. The model's own optimiser then takes over.
 _RUN_AWAY = 5e3
 
-# The evaluations that are presumed for one resample, in declaring the cost of some work.
-_EVALUATIONS_PER_SEARCH = 100
-_EVALUATIONS_PER_ORDER = 5  # Of a fingerprint.
-_EVALUATIONS_PER_NEWTON_STEP = 10
-_STEP_OVERHEAD = 1.5e5  # Nanoseconds of NumPy for each step of a batch's Nelder-Mead.
+# These are presumed in declaring the cost of some work.
+_EVALUATIONS_PER_SEARCH = 100  # One resample's search takes about this many evaluations.
+_EVALUATIONS_PER_ORDER = 5  # A fingerprint takes about this many evaluations for each order of its derivatives.
+_EVALUATIONS_PER_NEWTON_STEP = 10  # One resample's Newton step takes about this many evaluations.
+_STEP_OVERHEAD = 1.5e5  # NumPy takes this many nanoseconds for each step of a batch's Nelder-Mead.
 
 
 class SimplexRun(Run):
@@ -51,10 +51,11 @@ class SimplexRun(Run):
         self.first_vertices = np.tile(start, (n_resamples, 1))
         """The point on the surface at which each search by Nelder-Mead starts."""
         self.moves = fminsearch_moves(self.first_vertices)
-        """How far each other vertex lies from it, along its own coordinate."""
+        """How far each other vertex lies from the first, along its own coordinate."""
         self.points = np.full_like(self.first_vertices, np.nan)
         """Each optimum on the surface. It is NaN until there is one, and where Nelder-Mead found none."""
         self.profiled = np.full((n_resamples, surface.n_profiled), np.nan)
+        """The profiled parameters at each optimum."""
         self.search_evaluations = np.zeros(n_resamples, dtype=np.intp)
         """The evaluations of each resample's search, with those of the model's own optimiser if that took over."""
 
@@ -68,8 +69,9 @@ class SimplexRun(Run):
         self.search_evaluations[indices] = optima.evaluations
 
         distances = np.abs(optima.points - self.surface.optimum)
-        ended_near = (distances < _RUN_AWAY * self.surface.steps).all(axis=1)  # A failed one, at NaN, did not.
-        lost = indices[~ended_near]
+        failed = np.isnan(optima.points).any(axis=1)
+        ended_far_out = (distances >= _RUN_AWAY * self.surface.steps).any(axis=1)
+        lost = indices[failed | ended_far_out]
         if len(lost):
             self.points[lost] = np.nan
             fits = self.refit(lost)  # It finds the optimum, or the reason why there is none.
@@ -125,19 +127,28 @@ class LearningRun(SimplexRun):
         self.learner = learner
         self.simplex_from_error = simplex_from_error
         self.refits_tails = refits_tails
-        self.slopes = self._fingerprint_all(fingerprint)
-        """The fingerprints, with the slopes of the profiled parameters."""
-        self.defined: Mask = np.isfinite(self.slopes.derivatives.sum(axis=1))
-        """Which resamples have a fingerprint. Its sum is finite only if all of it is."""
-        self.features = np.where(self.defined[:, None], self.slopes.derivatives, 0)
-        self.order, self.n_start_up = rules.search_order(self.features, self.defined)
+        self.fingerprinted = self._fingerprint_all(fingerprint)
+        """What fingerprinting gave: the fingerprints, the slopes of the profiled parameters, and the cost."""
+        self.defined = cast(Mask, np.isfinite(self.fingerprinted.derivatives).all(axis=1))
+        """Whether each resample has a finite fingerprint."""
+        self.features = np.where(self.defined[:, None], self.fingerprinted.derivatives, 0)
+        """The fingerprints as the learner sees them. It needs finite numbers, so an undefined one is a row of 0."""
+        search_order = rules.search_order(self.features, self.defined)
+        self.order = search_order.indices
+        """The numbers of the resamples, in the order in which they are optimised."""
+        self.n_start_up = search_order.n_start_up
+        """The number of resamples that are optimised before anything is learned."""
         self.gammas: tuple[float, ...] = lssvm.WIDE_GAMMAS
-        """The kernels that the LS-SVM chooses among."""
+        """The values that the LS-SVM chooses among for gamma, which sets how fast its radial function falls."""
         self.prediction: SimplexOptima | None = None
         """The latest prediction of every resample, once the learner has been trained."""
 
     def _fingerprint_all(self, fingerprint: int | Fingerprinter) -> Derivatives:
-        """Fingerprint every resample. A fingerprint of the data tells nothing of the profiled parameters."""
+        """Fingerprint every resample.
+
+        A fingerprint of the data tells nothing of the profiled parameters. Their values and slopes are then 0, which
+        leaves the whole of them to the learner.
+        """
         n_resamples = self.draws.n_resamples
         everything = np.arange(n_resamples)
         if isinstance(fingerprint, int):
@@ -174,34 +185,35 @@ class LearningRun(SimplexRun):
         the profiled parameters it learns only what their slopes leave over.
         """
         surface = self.surface
-        first_coordinates = self.points[:, 0]  # A point is NaN as a whole, so one coordinate tells.
-        has_point = ~np.isnan(first_coordinates)
+        has_point = ~np.isnan(self.points).any(axis=1)
         training = np.flatnonzero(self.defined & (self.status == OK) & has_point)
         if len(training) < _FEWEST_TO_LEARN:
             return
-        remainders = self.profiled - self.slopes.profiled_at(self.points - surface.optimum)
+        remainders = self.profiled - self.fingerprinted.profiled_at(self.points - surface.optimum)
         targets = np.hstack([self.points, np.nan_to_num(remainders)])[training]
         learned, errors = self._train(training, targets)
 
         n_coordinates = len(surface.optimum)
         learned_points, learned_remainders = np.hsplit(learned, [n_coordinates])
         self.first_vertices = np.clip(learned_points, *surface.bounds)
-        profiled = self.slopes.profiled_at(self.first_vertices - surface.optimum) + learned_remainders
+        profiled = self.fingerprinted.profiled_at(self.first_vertices - surface.optimum) + learned_remainders
         self.prediction = SimplexOptima(
             self.first_vertices, profiled, evaluations=np.zeros_like(self.search_evaluations)
         )
         if self.simplex_from_error:
-            self.moves[:] = rules.moves_from_errors(errors[:, :n_coordinates])
+            errors_of_points = errors[:, :n_coordinates]
+            self.moves[:] = rules.moves_from_errors(errors_of_points)  # Every resample gets the same moves.
         else:
             self.moves = fminsearch_moves(self.first_vertices)
 
     def _train(self, training: Indices, targets: Array) -> tuple[Array, Array]:
         """Train the learner. Return its predictions for every resample, and its held-out errors in the training set."""
         if self.learner is not None:
-            learned = held_out_predictions(self.learner, self.features, training, targets, noise=np.ones(len(training)))
+            equal_noise = np.ones(len(training))
+            learned = held_out_predictions(self.learner, self.features, training, targets, noise=equal_noise)
             return learned, targets - learned[training]
         machine = lssvm.train(self.features[training], targets, gammas=self.gammas)
-        if len(training) >= _SETTLED_KERNEL:
+        if len(training) >= _ENOUGH_TO_DROP_GAMMAS:
             gammas_of_coordinates = machine.gamma[: len(self.surface.optimum)]
             self.gammas = tuple(np.unique(gammas_of_coordinates))
         return machine.predict(self.features), machine.loo_residuals

@@ -14,11 +14,12 @@ from ...core import Array, Indices, tolerances as tol
 from ...optimise import differences, nelder_mead
 from ..protocol import Surface
 
-# The columns of what an evaluation of a surface returns.
+# These are the columns of what an evaluation of a surface returns.
 _OBJECTIVE = 0
 _PROFILED = slice(1, None)
 
-_RISE_PER_STEP = tol.COARSE_STEP  # Of the objective beyond a bound. That is about 1 for each standard error.
+# Beyond a bound, the objective rises by this for each difference step. That is about 1 for each standard error.
+_RISE_PER_STEP = tol.COARSE_STEP
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,11 @@ class SimplexOptima:
     """The optima of a batch on a surface. Each array has a row for each resample."""
 
     points: Array
-    """NaN where the search failed."""
+    """The point of each optimum. It is NaN where the search failed."""
     profiled: Array
+    """The profiled parameters at that point."""
     evaluations: Indices
+    """The number of evaluations of the objective that each optimum took."""
 
     @property
     def main_result(self) -> Array:
@@ -45,8 +48,9 @@ class Derivatives:
     profiled: Array
     """The profiled parameters at the point."""
     profiled_slopes: Array
-    """Resamples x profiled parameters x coordinates. They come free with the fingerprint's evaluations."""
+    """The profiled parameters' slopes, as resamples x parameters x coordinates. They take no further evaluations."""
     evaluations: Indices
+    """The number of evaluations of the objective that each resample took."""
 
     @property
     def main_result(self) -> Array:
@@ -104,7 +108,7 @@ class _CountedObjective:
         if order > 1:
             i, j = np.triu_indices(k)
             divisors = np.hstack([steps, steps[:, i] * steps[:, j]])
-        derivatives = per_step / divisors[:, None]  # Resamples x (objective, *profiled) x derivatives.
+        derivatives = per_step / divisors[:, None]  # These are resamples x (objective, *profiled) x derivatives.
         slope_columns = slice(k)
         return Derivatives(
             derivatives=derivatives[:, _OBJECTIVE],

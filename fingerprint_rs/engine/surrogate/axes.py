@@ -1,6 +1,6 @@
 """The coordinates in which a surrogate interpolates, and the polynomial part of an interpolant.
 
-A *surrogate* stands in for an objective, by an *interpolant* of its values: a polynomial, plus a radial kernel about
+A *surrogate* stands in for an objective, by an *interpolant* of its values: a polynomial, plus a radial function about
 each point at which it is known.
 
 Each of a point's k parameters is standardised to z, and then *bent* to u = (exp(bend z) - 1) / bend, which straightens
@@ -16,9 +16,10 @@ import numpy as np
 
 from ...core import Array
 
-_POWERS = np.arange(3, 6)  # With many parameters, most of what is not quadratic is in these.
-_POWER_SCALE = 3.0  # Standard errors. The monomials are powers of a coordinate over this.
-_LEAST_BEND = 1e-7  # It stands in for a bend of 0, which cannot be divided by.
+# These are the powers of each coordinate alone. With many parameters, they hold most of what is not quadratic.
+_POWERS = np.arange(3, 6)
+_POWER_SCALE = 3.0  # A coordinate is divided by this many standard errors before its powers are taken.
+_LEAST_BEND = 1e-7  # A bend that is nearer to 0 is replaced by this one, since the formulas divide by it.
 
 
 def n_monomials(k: int) -> int:
@@ -41,13 +42,15 @@ class Axes:
     """The change from points to bent coordinates u, and the measure of distance there."""
 
     centre: Array
+    """The original optimum, at which z and u are 0."""
     spread: Array
-    """z is (point - centre) / spread."""
+    """Each parameter's standard error, so that z is (point - centre) / spread."""
     bends: Array
+    """Each parameter's bend. The nearer it is to 0, the nearer u is to z."""
     whitening: Array
-    """u @ whitening has about unit covariance."""
+    """The k x k matrix for which u @ whitening has about unit covariance."""
     metric: Array
-    """The radial kernel measures distance in u @ whitening @ metric."""
+    """The k x k matrix for which the radial function measures distance in u @ whitening @ metric."""
 
     @cached_property
     def _nonzero_bends(self) -> Array:
@@ -55,7 +58,7 @@ class Axes:
 
     @cached_property
     def stretch(self) -> Array:
-        """The matrix that takes rows of u to the coordinates of the radial kernel."""
+        """The matrix that takes rows of u to the coordinates of the radial function."""
         return self.whitening @ self.metric
 
     def bent(self, points: Array) -> Array:
@@ -96,14 +99,17 @@ class Polynomials:
     """Some functions c + g'u + u'Hu / 2 + powers of each coordinate of u. Each array has a row for each function."""
 
     constant: Array
+    """The constant c of each function."""
     gradient: Array
+    """The gradients g at u = 0, as functions x parameters."""
     hessian: Array
+    """The Hessians H at u = 0, as functions x parameters x parameters."""
     powers: Array
-    """Functions x powers x parameters: the coefficient of each power of each coordinate."""
+    """The coefficient of each power of each coordinate, as functions x powers x parameters."""
 
     @classmethod
     def of(cls, axes: Axes, coefficients: Array) -> "Polynomials":
-        """Make them from their coefficients, as functions x `Axes.monomials`."""
+        """Make the polynomials from their coefficients, which are functions x `Axes.monomials`."""
         n_functions = len(coefficients)
         k = len(axes.centre)
         end_of_constant = 1

@@ -9,49 +9,48 @@ Taylor expansions. k is the number of parameters that are searched.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, quietly, tolerances as tol
+from ...core import Array, Mask, quietly, tolerances as tol
 from ..pilot import PilotSample
 from ..protocol import Fingerprints
 from ..verified import start_up_size
 from .axes import n_monomials
 from .doubt import MOST_DOUBT
+from .minima import PredictedOptima
 from .run import FEWEST_REFITS
-from .search import Minima
 from .sums import Sums
 
 MOST_POINTS = 2000
-"""The algebra for more would outlast the refits of a quick function."""
-ROUGH = np.full(1, 0.3)
-"""The doubt of fingerprints that predict nothing well enough."""
+"""The greatest size of a surrogate. The algebra for a larger one would outlast the refits of a quick function."""
+ROUGH_DOUBT = 0.3
+"""The doubt that is presumed where there are no guesses, or none that predict well enough."""
 
-_MOST_CELLS = 2 * 10**7  # 160 MB of the units' values.
-_USUAL_RESAMPLES = 2000  # The size is chosen for this many, so that adding resamples to a run does not change it.
-_BAND = 4.0  # An error band, in doubts.
-_DENSITY_AT_ENDPOINT = 0.06  # Of standardised replicates, at an end of a 95% interval.
-_USUAL_DEGREE = 4  # Raising a polynomial's degree to this takes 1 + k / degree times the points, ...
-_GAIN_PER_DEGREE = 6  # ... and divides its error by about this.
-_DOUBT_FROM_FEW_UNITS = 0.2  # The least doubt of a Taylor guess, times its squared distance over the number of units.
+_MOST_CELLS = 2 * 10**7  # At most this many of the units' values are kept, which takes 160 MB.
+_USUAL_RESAMPLES = 2000  # The size is chosen for this many resamples, so that adding to a run does not change it.
+_BAND = 4.0  # An error band is about this many times the doubt.
+_DENSITY_AT_ENDPOINT = 0.06  # The density of standardised replicates at an end of a 95% interval.
+_USUAL_DEGREE = 4  # Raising a polynomial's degree by one, to this, takes 1 + k / degree times the points.
+_GAIN_PER_DEGREE = 6  # One more degree divides a polynomial's error by about this.
+# A Taylor guess's doubt is at least this factor, times its squared distance, over the number of units.
+_DOUBT_FROM_FEW_UNITS = 0.2
 
-# Nanoseconds.
-_STAGE_TIME = 1e8  # To tune the axes and to solve the pilot sample.
-_PRODUCT_TIME = 0.05  # For one multiplication in a product of matrices.
-_KERNEL_TIME = 150  # For all that one resample's search does with one point of the interpolant.
+_STAGE_TIME = 1e8  # The nanoseconds that it takes to tune the axes and to solve the pilot sample.
+_PRODUCT_TIME = 0.05  # The nanoseconds of one multiplication in a product of matrices.
+_RADIAL_TIME = 150  # The nanoseconds that one resample's search spends on one point of the interpolant.
 
-# The sizes to choose from.
-_SPARE_POINTS = 8  # The smallest has this many points beyond two for each term of the interpolant's polynomial.
-_GROWTH = 1.25  # Each is this many times the one before.
-_MOST_SIZES = 40
-_FIRST_STAGE_CHOICES = 2  # The first stage takes one of this many smallest, ...
-_LATER_STAGE_CHOICES = 4  # ... and a later stage one of the next so many.
+_SPARE_POINTS = 8  # The smallest size has this many points beyond two for each term of the interpolant's polynomial.
+_GROWTH = 1.25  # Each size to choose from is this many times the one before.
+_MOST_SIZES = 40  # This many sizes are enough to pass `MOST_POINTS`, however small the first is.
+_FIRST_STAGE_CHOICES = 2  # The first stage takes one of this many smallest sizes.
+_LATER_STAGE_CHOICES = 4  # A later stage takes one of this many next sizes.
 
-# A real search.
-_CONTRACTION = 4.0  # Each step divides its error by this, ...
-_LAST_STEP = 3e-3  # ... down to this many standard errors.
-_WORST_START = 2  # Standard errors. No start counts as further than this from its optimum.
-_RESTART_STEPS = 8  # Of a search from one of the other starts.
+_CONTRACTION = 4.0  # Each step of a real search divides its error by this.
+_LAST_STEP = 3e-3  # A real search stops once its error is this many standard errors.
+_WORST_START = 2  # No start counts as more than this many standard errors from its optimum.
+_RESTART_STEPS = 8  # A search from one of the other starts takes about this many steps.
 
 
 @dataclass(frozen=True)
@@ -63,15 +62,17 @@ class Budget:
     scale: float = 1.0
     """The spread of the resamples' optima, in standard errors."""
 
-    def next_size(self, n_calls: int, doubt: Array) -> int | None:
+    def next_size(self, n_calls: int, doubt: Array | float) -> int | None:
         """Choose the next stage's size, given the `doubt` that `n_calls` leave. Return None if no more would pay.
 
-        Before any call the doubt is that of the Taylor guesses, which are about as good as the smallest surrogate.
+        There is a doubt for each resample of the pilot sample, or one number for all. Before any call it is that of the
+        Taylor guesses, which are about as good as the smallest surrogate.
         """
         k = len(self.sums.centre)
         sizes = [size for size in self._sizes() if size > n_calls]
         if k == 0 or not sizes:
             return None
+        doubt = np.atleast_1d(doubt)
         if n_calls == 0:
             size_of_doubt = sizes[0]
             time_if_stopped = self._refit_time(doubt, n_first=start_up_size(k))
@@ -107,8 +108,9 @@ class Budget:
 
     def _solving_time(self, size: int) -> float:
         """Return the time to find every resample's minimum on a surrogate of this size."""
-        n_products = self.sums.call_width + 2 * size  # To sum the units' values at a point, and to solve the system.
-        for_each_point = _KERNEL_TIME + _PRODUCT_TIME * n_products
+        # For each point, the units' values are summed, and the system is solved forwards and backwards.
+        n_products = self.sums.call_width + 2 * size
+        for_each_point = _RADIAL_TIME + _PRODUCT_TIME * n_products
         return _USUAL_RESAMPLES * size * for_each_point
 
     def _refit_time(self, doubt: Array, n_first: int = FEWEST_REFITS) -> float:
@@ -117,31 +119,39 @@ class Budget:
         A further resample is refitted if its error band reaches either end of any of the k 95% intervals.
         """
         n_endpoints = 2 * len(self.sums.centre)
-        bands = _BAND * doubt / self.scale  # In bootstrap SD, as the tolerance is.
+        bands = _BAND * doubt / self.scale  # These are in bootstrap SD, as the tolerance is.
         reaches = np.maximum(bands - self.pilot.tolerance / 2, 0)
-        endpoints_reached = n_endpoints * _DENSITY_AT_ENDPOINT * 2 * reaches  # On average, with a band on both sides.
-        chance_of_refit = -np.expm1(-endpoints_reached)  # That of a Poisson count being above 0.
+        # A band lies on both sides of its prediction, and reaches this many endpoints on average.
+        endpoints_reached = n_endpoints * _DENSITY_AT_ENDPOINT * 2 * reaches
+        chance_of_refit = -np.expm1(-endpoints_reached)  # This is the chance that a Poisson count is above 0.
         n_steps = np.mean((n_first + _USUAL_RESAMPLES * chance_of_refit) * _search_steps(doubt))
         return float(n_steps * self.sums.searching.worth * self.sums.cost.nanoseconds)
 
 
+class TaylorDoubts(NamedTuple):
+    """How good the Taylor guesses of some resamples are."""
+
+    doubt: Array
+    """Each resample's doubt. One that has no guess is given `MOST_DOUBT`."""
+    has_guess: Mask
+    """Whether each resample has a finite guess, with a finite doubt."""
+
+
 @quietly()
-def taylor_doubt(taylor: Fingerprints | None, n_units: int) -> Array:
-    """Estimate the doubt of each Taylor guess. Without any, the answer is the one number `ROUGH`.
+def taylor_doubts(taylor: Fingerprints, n_units: int) -> TaylorDoubts:
+    """Estimate the doubt of each Taylor guess.
 
     The next term of a series is about the last times its ratio to the first. Few units leave some doubt in any case.
     """
-    if taylor is None:
-        return ROUGH
     distances = np.linalg.norm(taylor.features, axis=1)
     next_terms = taylor.correction**2 / distances
     doubt = np.maximum(next_terms, _DOUBT_FROM_FEW_UNITS * distances**2 / n_units)
-    has_guess = np.isfinite(taylor.guess.sum(axis=1) + doubt)  # A sum is finite only if all of its terms are.
-    return np.where(has_guess, doubt, MOST_DOUBT)
+    has_guess = np.isfinite(taylor.guess).all(axis=1) & np.isfinite(doubt)
+    return TaylorDoubts(np.where(has_guess, doubt, MOST_DOUBT), has_guess)
 
 
 @quietly()
-def refit_calls(sums: Sums, minima: Minima, taylor: Fingerprints | None) -> float:
+def refit_calls(sums: Sums, minima: PredictedOptima, taylor: Fingerprints | None) -> float:
     """Estimate the calls that a refit would make without the surrogate, from the pilot sample's minima and guesses.
 
     It searches from its Taylor guess, and also from other starts if its curvature is not typical.
@@ -150,7 +160,8 @@ def refit_calls(sums: Sums, minima: Minima, taylor: Fingerprints | None) -> floa
         start_errors = np.full(len(minima.points), _WORST_START, dtype=np.float64)
     else:
         optima = sums.report(minima.points, minima.profiled)
-        misses = (sums.clipped(taylor.guess) - optima) / np.maximum(optima.std(axis=0), tol.TINY)  # In bootstrap SD.
+        bootstrap_sds = np.maximum(optima.std(axis=0), tol.TINY)
+        misses = (sums.clipped(taylor.guess) - optima) / bootstrap_sds
         standard_errors_per_sd = np.std(minima.points / sums.spread, axis=0).max()
         start_errors = np.linalg.norm(misses, axis=1) * standard_errors_per_sd
     restart_steps = np.where(minima.typical, 0, _RESTART_STEPS * sums.searching.n_restarts)
@@ -159,6 +170,9 @@ def refit_calls(sums: Sums, minima: Minima, taylor: Fingerprints | None) -> floa
 
 
 def _search_steps(start_errors: Array) -> Array:
-    """Estimate the steps of searches that start this many standard errors from their optima. NaN is the worst."""
+    """Estimate the steps of searches that start this many standard errors from their optima.
+
+    A start whose error is NaN counts as the worst.
+    """
     distances = np.fmin(start_errors, _WORST_START)
     return 1 + np.log1p(distances / _LAST_STEP) / np.log(_CONTRACTION)

@@ -19,7 +19,7 @@ from ..outcomes import Unavailable
 from ..pilot import PilotSample
 from ..protocol import Draws, Fingerprinter
 from .axes import Axes, n_cubic_terms, n_monomials
-from .budget import MOST_POINTS, ROUGH, Budget, refit_calls, taylor_doubt
+from .budget import MOST_POINTS, ROUGH_DOUBT, Budget, TaylorDoubts, refit_calls, taylor_doubts
 from .doubt import MOST_DOUBT
 from .interpolation import less_first
 from .minima import FailedCalls, Surrogate
@@ -27,27 +27,27 @@ from .search import Minima
 from .sums import Sums
 from .tuning import FIRST_METRIC, tuned
 
-# Where the calls go. The first three are multiples of the cloud's spread.
-_FIRST_SPREAD = 1.1  # The spread of the first stage's points.
-_SHRINKAGE = 0.8  # A later point is this share of the way to a minimum in the cloud, ...
-_JITTER = 0.6  # ... with this much noise about it.
-_LEAST_SCALE = 0.1  # Of the cloud, in standard errors. A narrower design would learn the objective's rounding.
+_FIRST_SPREAD = 1.1  # The first stage's points are spread this many times as widely as the cloud.
+_SHRINKAGE = 0.8  # A later point is centred this share of the way to a minimum in the cloud.
+_JITTER = 0.6  # The noise that is added to a later point has this share of the cloud's spread.
+# The cloud's spread counts as at least this many standard errors. A narrower design would learn only rounding errors.
+_LEAST_SCALE = 0.1
 _MOST_RELATIVE_DOUBT = 10  # In drawing calls towards it, no doubt counts as over this many times the median.
-# A point is on a cliff, and is left out, if its objective is above the least by this many times the median's rise plus
-# a margin.
+# A point is on a cliff, and is left out, if its objective is above the least by this many times the median's rise.
 _STEEP = 8.0
-_STEEP_MARGIN = 2
+_STEEP_MARGIN = 2  # This is first added to the median's rise, so that a nearly level objective shows no cliffs.
 
-# What the axes are tuned on.
-_N_EXAMPLES = 16  # Resamples.
-_TUNED_ON = 500  # The most points beyond the number of monomials.
+_N_EXAMPLES = 16  # The axes are tuned on this many resamples.
+_TUNED_ON = 500  # The axes are tuned on at most this many points beyond the number of monomials.
 
-# When to give up, or to stop.
-_MOST_FAILURES = 0.1  # Where more calls fail, an edge runs through the cloud, and no interpolant is smooth there.
-_POINTS_PER_MONOMIAL = 1.2  # The fewest that will do.
+# If this share of the calls fail, an edge runs through the cloud, and no interpolant is smooth there.
+_MOST_FAILURES = 0.1
+_POINTS_PER_MONOMIAL = 1.2  # An interpolant needs more than this many points for each monomial.
 _NO_GAIN = 0.9  # A stage has gained nothing if it leaves this share of the median doubt.
 _MOST_EXTRA_UNPREDICTED = 0.05  # The share of the resamples by which Taylor guesses may cover more than a surrogate.
 _NARROW = 0.5  # A cloud is narrow if it has less than this share of the spread that the standard errors foretell.
+# A bound is reason enough for a cloud to be narrow, so this many standard errors are added to its width there.
+_WIDTH_LOST_TO_BOUND = 1
 
 
 def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | Unavailable]) -> Surrogate | None:
@@ -56,12 +56,12 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | U
     `taylor` makes the fingerprinter of those guesses. It is not called if a surrogate could not pay even against the
     roughest guesses.
     """
-    if Budget(sums, pilot).next_size(n_calls=0, doubt=ROUGH) is None:
+    if Budget(sums, pilot).next_size(n_calls=0, doubt=ROUGH_DOUBT) is None:
         return None
     examples = pilot.draws.take(pilot.indices[:_N_EXAMPLES])
     fingerprinter = taylor()
     guesses = None if isinstance(fingerprinter, Unavailable) else pilot.each(fingerprinter, fingerprinter.cost)
-    doubt_of_guesses = taylor_doubt(guesses, sums.n_units)
+    doubts_of_guesses = None if guesses is None else taylor_doubts(guesses, sums.n_units)
     # Weights with an SD of 1, as the case bootstrap's have, spread the optima by about one standard error.
     scale = max(float(np.mean(examples.std(axis=1))), tol.TINY)
     budget = Budget(sums, pilot, scale)
@@ -69,7 +69,7 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | U
 
     surrogate = None
     cloud: Minima | None = None
-    doubt = doubt_of_guesses
+    doubt = ROUGH_DOUBT if doubts_of_guesses is None else doubts_of_guesses.doubt
     while True:
         size = budget.next_size(design.n_calls, doubt)
         if size is None:
@@ -87,19 +87,21 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | U
         if earlier_cloud is not None and _is_too_rough(earlier_cloud, cloud, size):
             break
 
-    if guesses is not None and _unpredicted(doubt) > _unpredicted(doubt_of_guesses) + _MOST_EXTRA_UNPREDICTED:
+    if cloud is not None and doubts_of_guesses is not None and _predicts_fewer(cloud, doubts_of_guesses):
         return None
     return surrogate
 
 
-def _unpredicted(doubt: Array) -> float:
-    """Return the share of the resamples that have no prediction."""
-    return float(np.mean(doubt == MOST_DOUBT))
+def _predicts_fewer(cloud: Minima, taylor: TaylorDoubts) -> bool:
+    """Tell whether a surrogate leaves clearly more resamples without a prediction than the Taylor guesses do."""
+    share_unsound = np.mean(~cloud.sound)
+    share_without_guess = np.mean(~taylor.has_guess)
+    return bool(share_unsound > share_without_guess + _MOST_EXTRA_UNPREDICTED)
 
 
 def _is_too_rough(earlier: Minima, cloud: Minima, size: int) -> bool:
     """Tell whether a stage gained nothing, with points to spare for a cubic. The objective is then too rough."""
-    k = cloud.points.shape[1]
+    _, k = cloud.points.shape
     gained_nothing = np.median(cloud.doubt) > _NO_GAIN * np.median(earlier.doubt)
     return bool(gained_nothing and size > 2 * n_cubic_terms(k))
 
@@ -111,8 +113,7 @@ def _is_degenerate(sums: Sums, cloud: Minima, scale: float) -> bool:
     """
     widths = np.std(cloud.points, axis=0) / sums.spread
     held_by_a_bound = (cloud.beyond != 0).any(axis=0)
-    # A bound is reason enough for the cloud to be narrow, so there it is credited with a whole standard error.
-    widths[held_by_a_bound] += 1
+    widths[held_by_a_bound] += _WIDTH_LOST_TO_BOUND
     is_narrow = widths.min() / scale < _NARROW
     is_sharper = np.median(cloud.greatest_curvature) > TYPICAL.greatest
     return bool(is_sharper and is_narrow)
@@ -133,7 +134,8 @@ class _Design:
         self.original_data = np.ones((1, sums.n_units))
         """The original data, as a batch."""
         self.examples = np.vstack([examples, self.original_data])
-        """The original data comes last, and is used only in the place of an example whose objective is undefined."""
+        """The resamples to tune on, of which the first `_N_EXAMPLES` with a defined objective are used. The original
+        data is among them as a spare, since its objective is defined at every point that is kept."""
         self.axes = Axes(
             sums.centre, sums.spread, bends=np.zeros(k), whitening=sums.whitening, metric=FIRST_METRIC * np.eye(k)
         )
@@ -147,12 +149,12 @@ class _Design:
         """The original data's objective, from each call that did not fail."""
         self._n_points_when_tuned = 0
         self._call_numbers = Draws(MOST_POINTS, sums.call_width, _numbers_as_batch)
-        """Workers and checkpoints treat each call as a resample with that number."""
+        """The calls' numbers, in the form of draws. Workers and checkpoints treat each call as a resample."""
 
     @property
     def is_usable(self) -> bool:
         """Whether few enough calls have failed, and enough have been kept, to interpolate."""
-        few_failed = self.failed.n_inside < _MOST_FAILURES * self.n_calls
+        few_failed = len(self.failed.distances_inside) < _MOST_FAILURES * self.n_calls
         enough_kept = len(self.points) > _POINTS_PER_MONOMIAL * n_monomials(len(self.sums.centre))
         return few_failed and enough_kept
 
@@ -173,7 +175,10 @@ class _Design:
         if kept.any():
             kept &= self._are_off_cliffs(objectives)
         self.points = np.vstack([self.points, calls.points[kept]])
-        self.tables.append(calls.values if kept.all() else calls.values[kept])  # The values are too many to copy idly.
+        if kept.all():
+            self.tables.append(calls.values)  # Indexing would copy the whole of a large table.
+        else:
+            self.tables.append(calls.values[kept])
 
     def _moves(self, n_points: int, cloud: Minima | None) -> Array:
         """Draw the moves from the original optimum to some new points.
@@ -187,11 +192,12 @@ class _Design:
             return _FIRST_SPREAD * noise
         doubt = np.minimum(cloud.doubt, _MOST_RELATIVE_DOUBT * np.median(cloud.doubt))
         has_point = np.isfinite(cloud.points).all(axis=1)
-        chances = np.where(has_point, doubt**2, 0) + tol.TINY
+        chances = np.where(has_point, doubt**2, 0) + tol.TINY  # Their sum is divided by, and must not be 0.
         # This is stratified sampling, by the inverse of the cumulative chances.
         evenly_spread_uniforms = (self.generator.permutation(n_points) + 0.5) / n_points
         chosen = np.searchsorted(np.cumsum(chances) / chances.sum(), evenly_spread_uniforms)
-        return _SHRINKAGE * np.nan_to_num(cloud.points[chosen] - sums.centre) + _JITTER * noise
+        moves_to_minima = np.nan_to_num(cloud.points[chosen] - sums.centre)
+        return _SHRINKAGE * moves_to_minima + _JITTER * noise
 
     def _note_failures(self, points: Array) -> None:
         """Take account of the calls that failed at these points."""
@@ -199,8 +205,7 @@ class _Design:
         distances_inside = self.sums.distances(points)[~on_bound]
         self.failed = FailedCalls(
             n_on_bounds=self.failed.n_on_bounds + int(on_bound.sum()),
-            n_inside=self.failed.n_inside + len(distances_inside),
-            nearest_inside=distances_inside.min(initial=self.failed.nearest_inside),
+            distances_inside=(*self.failed.distances_inside, *distances_inside),
         )
 
     def _are_off_cliffs(self, objectives: Array) -> Mask:
@@ -219,7 +224,8 @@ class _Design:
         examples = less_first(defined_objectives[:_N_EXAMPLES])
         n_used = n_monomials(len(self.sums.centre)) + _TUNED_ON
         if self._n_points_when_tuned < 2 * n_used:
-            self.axes = tuned(self.axes, self.points[-n_used:], examples[:, -n_used:])
+            latest = slice(-n_used, None)
+            self.axes = tuned(self.axes, self.points[latest], examples[:, latest])
             self._n_points_when_tuned = len(self.points)
         return Surrogate(self.sums, self.axes, self.points, list(self.tables), examples, self.failed)
 

@@ -14,9 +14,9 @@ from ...core import Array, tolerances as tol
 from .interpolation import Interpolation, less_first
 
 MOST_DOUBT = 1
-"""In standard errors. It is also the doubt of a resample that has no prediction."""
+"""The greatest doubt of a minimum, in standard errors. A resample that has no prediction is budgeted for at this."""
 
-_N_PROBES = 16
+_N_PROBES = 16  # At most this many of the example resamples are made into probes.
 
 
 class Probes:
@@ -31,7 +31,7 @@ class Probes:
         self.interpolants = interpolation.through(less_first(held_out_errors * signs))
 
     def _gradients(self, u: Array) -> Array:
-        """Return rows of `u` x probes x k gradients."""
+        """Return each probe's gradient at each row of `u`, as rows x probes x k."""
         return self.interpolation.all_gradients(self.interpolants, u)
 
     def doubts(self, inverse_hessians: Array, u: Array) -> Array:
@@ -41,7 +41,8 @@ class Probes:
         errors_in_u = np.sqrt(np.mean(moves**2, axis=1))
         errors_in_parameters = errors_in_u / axes.slopes(u)
         errors = errors_in_parameters / axes.spread  # The spread is each parameter's standard error.
-        return np.asarray(np.fmin(errors.max(axis=1), MOST_DOUBT))  # An error of NaN gives the most.
+        largest_errors = errors.max(axis=1)
+        return np.where(np.isnan(largest_errors), MOST_DOUBT, np.minimum(largest_errors, MOST_DOUBT))
 
     def hessian_errors(self, inverse_hessians: Array, u: Array) -> Array:
         """Estimate the error of the Hessian at each row of `u`, as a share of it.
@@ -52,6 +53,7 @@ class Probes:
         k = len(whitening)
         whitened_step = np.full(k, tol.COARSE_STEP / np.sqrt(k))
         step = np.linalg.solve(whitening.T, whitened_step)
-        changes = (self._gradients(u + step) - self._gradients(u)) @ inverse_hessians @ whitening
+        gradient_changes = self._gradients(u + step) - self._gradients(u)
+        changes = gradient_changes @ inverse_hessians @ whitening
         squared_lengths = np.sum(changes**2, axis=2)
         return np.sqrt(np.mean(squared_lengths, axis=1)) / tol.COARSE_STEP

@@ -9,7 +9,7 @@ and so is about 1 as a rule. The *profiled* parameters are those that the object
 has a row for each resample, with its weights over the *units* that a bootstrap draws.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,28 +18,27 @@ from ...core import Array, Indices, Mask, quietly, tolerances as tol
 from ..protocol import Cost, Fingerprinter, Fingerprints
 from .axes import Axes
 from .doubt import Probes
-from .interpolation import Interpolants, Interpolation, less_first
+from .interpolation import Interpolants, Interpolation, at_first_point, less_first
 from .search import LEAST_CURVATURE, Minima, Minimiser, uphill_steps
 from .sums import Sums
 
 _FLAT = 0.2  # An optimum with less curvature than this is flat.
-_APART = 0.1  # Standard errors. Two points this far apart are not the same minimum.
-_VALUE_ERROR = 5.0  # In doubts: how far the value at a minimum may be out.
+_APART = 0.1  # Two points that are this many standard errors apart are not the same minimum.
+_VALUE_ERROR = 5.0  # The value at a minimum may be out by this many times its doubt.
 _FAR_OUT = 50  # One in this many of the points lies beyond each of the other starts.
 # An optimum is tried by a call if it is over this share of the way to the nearest call that failed. That call is seldom
 # at the nearest point that would fail.
 _TOWARDS_FAILURE = 0.6
-_LEAST_CURVATURE_FEATURE = -1  # Its place among a fingerprint's features.
+_LEAST_CURVATURE_FEATURE = -1  # The least curvature is the last of a fingerprint's features.
 
-# The nanoseconds that finding one resample's minimum is presumed to take. The first four are for each called point.
-_PRODUCT_TIME = 0.07  # For one multiplication, in summing the units' values or in solving the system.
-_KERNEL_TIME = 200  # For the search's evaluations of the kernel, ...
-_KERNEL_TIME_PER_PARAMETER = 8  # ... and this much more for each parameter.
-_PROFILING_TIME = 500
-_RESAMPLE_TIME = 2e4
-# And those of a batch, whatever its size.
-_BATCH_TIME = 4e6
-_READING_TIME = 8  # For each number in the tables and in the factorised system.
+# These times are presumed in declaring the cost of finding minima. All are in nanoseconds.
+_PRODUCT_TIME = 0.07  # The time of one multiplication, in summing the units' values or in solving the system.
+_RADIAL_TIME = 200  # The time that one search spends on the radial function about one point.
+_RADIAL_TIME_PER_PARAMETER = 8  # The time that each parameter adds to `_RADIAL_TIME`.
+_PROFILING_TIME = 500  # The time to solve for one resample's profiled parameters at one point.
+_RESAMPLE_TIME = 2e4  # The further time that each resample takes, however many points there are.
+_BATCH_TIME = 4e6  # The time that each batch takes, whatever its size.
+_READING_TIME = 8  # The time that a batch takes to read one number of the tables or of the factorised system.
 
 
 @dataclass(frozen=True)
@@ -50,13 +49,22 @@ class FailedCalls:
     """
 
     n_on_bounds: int = 0
-    n_inside: int = 0
-    nearest_inside: float = np.inf
-    """The least distance from the original optimum at which one failed within the bounds, in standard errors."""
+    """The number of calls that failed on a bound."""
+    distances_inside: tuple[float, ...] = ()
+    """The distance from the original optimum of each call that failed within the bounds, in standard errors."""
 
     @property
     def count(self) -> int:
-        return self.n_on_bounds + self.n_inside
+        """The number of all calls that failed."""
+        return self.n_on_bounds + len(self.distances_inside)
+
+
+@dataclass(frozen=True)
+class PredictedOptima(Minima):
+    """The minima of some resamples' interpolants, with the rest of each resample's parameters."""
+
+    profiled: Array
+    """The parameters that the objective profiles out, as interpolated at each minimum."""
 
 
 @dataclass(frozen=True)
@@ -66,13 +74,13 @@ class Advice:
     hessian: Array
     """The objective's Hessian at the start of the search."""
     hessian_error: Array
-    """About its error, as a share of it. That is infinite unless the start is near the surrogate's optimum."""
+    """The Hessian's likely error, as a share of it. It is infinite unless the start is near the surrogate's optimum."""
     flat: Mask
-    """The objective is so flat there that another valley may be near, beyond the points."""
+    """Whether the objective is so flat at the start that another valley may be near, beyond the points."""
     lowest: Array
-    """Of the points that were called, the best for this resample."""
+    """The point that is best for this resample, of those that were called."""
     lowest_value: Array
-    """Its objective there."""
+    """The resample's objective at that best point."""
 
 
 class Surrogate:
@@ -81,6 +89,9 @@ class Surrogate:
     The `tables` hold the units' values at the `points`, with a row for each point. `examples` are the objectives of a
     few resamples there, by which the interpolation's error is judged.
     """
+
+    refit_calls: float
+    """About how many calls a refit would make without the surrogate. `design.learn` sets it from the pilot sample."""
 
     def __init__(
         self, sums: Sums, axes: Axes, points: Array, tables: list[Array], examples: Array, failed: FailedCalls
@@ -93,37 +104,37 @@ class Surrogate:
         self.interpolation = Interpolation(axes, points)
         self.probes = Probes(self.interpolation, examples)
         self.minimiser = Minimiser(sums, self.interpolation, self.probes, points)
-        self.refit_calls = 0.0
-        """About how many calls a refit would make without the surrogate. `design.learn` sets it."""
 
     @property
     def cost(self) -> Cost:
         """The declared cost of finding one resample's minimum.
 
-        For each point, the units' values are summed, the system is solved, and the search evaluates the kernel.
+        For each point, the units' values are summed, the system is solved, and the radial function is evaluated.
         """
         n_points, k = self.points.shape
         width = self.sums.call_width
         n_products = width + 2 * n_points
-        for_each_point = _PRODUCT_TIME * n_products + _KERNEL_TIME + _KERNEL_TIME_PER_PARAMETER * k
+        for_each_point = _PRODUCT_TIME * n_products + _RADIAL_TIME + _RADIAL_TIME_PER_PARAMETER * k
         if self.sums.profile is not None:
             for_each_point += _PROFILING_TIME
         overhead = _BATCH_TIME + _READING_TIME * n_points * (n_points + width)
         return Cost(n_points * for_each_point + _RESAMPLE_TIME, compiled=True, overhead=overhead)
 
     @quietly()
-    def minima(self, batch: Array) -> Minima:
+    def minima(self, batch: Array) -> PredictedOptima:
         """Find the minimum of each resample's interpolant, by a search from the original optimum.
 
         It is not sound if the resample's objective is undefined at some point, or if there is a sign of another valley.
         """
         objectives, profiled = self.sums.values(self.tables, batch)
         defined = np.isfinite(objectives).all(axis=1) & np.isfinite(profiled).all(axis=(1, 2))
+        # The batch is solved as a whole, so these rows need finite values. Their minima are marked as unsound below.
         objectives[~defined] = 0
         profiled[~defined] = 0
         heights = less_first(objectives)
         interpolants = self.interpolation.through(heights)
-        minima = self.minimiser.search(interpolants, starts=np.zeros((len(batch), len(self.sums.centre))))
+        at_original_optimum = np.zeros((len(batch), len(self.sums.centre)))
+        minima = self.minimiser.search(interpolants, starts=at_original_optimum)
 
         # Another valley shows as a point that was called and is better, or to a search from elsewhere.
         is_only_valley = minima.values < heights.min(axis=1) + tol.CLEAR_CHANGE + _VALUE_ERROR * minima.doubt
@@ -131,15 +142,23 @@ class Surrogate:
         if len(unusual):
             with_another = self._with_another_valley(unusual, interpolants, heights, minima)
             is_only_valley[with_another] = False
-        return replace(
-            minima, profiled=self._interpolated(profiled, minima.points), sound=minima.sound & defined & is_only_valley
+        return PredictedOptima(
+            points=minima.points,
+            values=minima.values,
+            beyond=minima.beyond,
+            doubt=minima.doubt,
+            sound=minima.sound & defined & is_only_valley,
+            least_curvature=minima.least_curvature,
+            greatest_curvature=minima.greatest_curvature,
+            profiled=self._interpolated(profiled, minima.points),
         )
 
     def _with_another_valley(self, rows: Indices, interpolants: Interpolants, heights: Array, first: Minima) -> Indices:
         """Search these rows again, from their lowest points and from far out. Return those that end somewhere else."""
         lowest_points = self.interpolation.u[heights[rows].argmin(axis=1)]
         starts = np.vstack([lowest_points, self._other_starts.repeat(len(rows), axis=0)])
-        searched = np.tile(rows, len(starts) // len(rows))
+        n_starts_each = 1 + len(self._other_starts)
+        searched = np.tile(rows, n_starts_each)
         again = self.minimiser.search(interpolants.rows(searched), starts)
         # A resample with more curvature has shorter standard errors.
         sharpness = np.sqrt(np.maximum(first.greatest_curvature[searched, None], 1))
@@ -150,7 +169,7 @@ class Surrogate:
     def _other_starts(self) -> Array:
         """Two of the points, in u: far out each way along the direction in which the objective is least like a bowl.
 
-        The kernel's metric stretches that direction most, so it is the nodes' first principal component.
+        The axes' metric stretches that direction most, so it is the nodes' first principal component.
         """
         nodes = self.interpolation.nodes - self.interpolation.nodes.mean(axis=0)
         _, _, components = np.linalg.svd(nodes, full_matrices=False)
@@ -168,10 +187,9 @@ class Surrogate:
         at_points = np.empty((n_resamples, n_profiled))
         for j in range(n_profiled):
             values = profiled[:, :, j]
-            at_first_point = values[:, 0]
             interpolants = self.interpolation.through(less_first(values))
             changes, _ = self.interpolation.at(interpolants, u)
-            at_points[:, j] = at_first_point + changes
+            at_points[:, j] = at_first_point(values) + changes
         return at_points
 
     @quietly()
@@ -219,7 +237,8 @@ class Surrogate:
         tried = minima.sound & self._may_be_undefined(minima.points)
         sound = minima.sound.copy()
         for row in np.flatnonzero(tried):
-            terms = sums.call(minima.points[[row]]).values.reshape(sums.n_terms, sums.n_units)
+            call = sums.call(np.atleast_2d(minima.points[row]))
+            terms = call.values.reshape(sums.n_terms, sums.n_units)
             drawn_units = batch[row] > 0
             sound[row] = np.isfinite(terms[:, drawn_units]).all()
         guess = sums.report(minima.points + minima.beyond, minima.profiled)
@@ -234,8 +253,11 @@ class Surrogate:
         """Tell at which points the objective may fail, as some calls did. An interpolant goes on there regardless."""
         if self.failed.count == 0:
             return np.zeros(len(points), dtype=bool)
-        far_out = self.sums.distances(points) > _TOWARDS_FAILURE * self.failed.nearest_inside
-        return far_out | self.sums.on_bound(points)
+        on_bound = self.sums.on_bound(points)
+        if not self.failed.distances_inside:
+            return on_bound
+        far_out = self.sums.distances(points) > _TOWARDS_FAILURE * np.min(self.failed.distances_inside)
+        return far_out | on_bound
 
 
 def least_curvatures(fingerprints: Fingerprints) -> Array:

@@ -28,20 +28,23 @@ from ..settling import QuantileCheck, are_at_quantiles, check_quantiles, check_q
 from ..verified import AUDIT_SIZE, FEWEST_TO_LEARN, VerifiedRun
 from .minima import least_curvatures
 
-_N_FIRST = 10  # Refits in the start-up set, beside the extreme resamples.
+_N_FIRST = 10  # The start-up set has this many refits, beside those of the extreme resamples.
 FEWEST_REFITS = 2 * N_EXTREMES + _N_FIRST + AUDIT_SIZE
-"""About the fewest that a run makes: the start-up set, and one audit."""
+"""About the fewest refits that a run makes: the start-up set, and one audit."""
 
-_MOST_TELLING = 2  # Resamples that the audit for a second mode picks for their own sake.
-_USUAL_ENDS = np.array([0.025, 0.975])
+_MOST_TELLING = 2  # The audit for a second mode picks up to this many resamples because they look suspect.
+_USUAL_ENDS = np.array([0.025, 0.975])  # The probabilities at the ends of a 95% interval.
 # Far in a tail an error is now and then this many times its band. That shows where one resample makes the endpoint.
 _AT_ENDPOINT = 2.5
-_SEARCH_ERROR = 1e-3  # Bootstrap SD. Searches from two starts end about this far apart.
-_LEAST_DOUBT = 3e-4  # Standard errors. A refit is no nearer to the optimum than this.
+_SEARCH_ERROR = 1e-3  # Searches from two starts end about this many bootstrap SD apart.
+_LEAST_DOUBT = 3e-4  # Even a refit may be this many standard errors from the optimum.
 
 
 class SurrogateRun(VerifiedRun):
     """A verified run whose guesses come from a surrogate. `plain` is the job's problem without that surrogate."""
+
+    _least_curvatures: Array
+    """The least curvature at each resample's minimum, relative to the original data's. It is NaN without a guess."""
 
     def __init__(
         self, job: Job, fingerprinter: Fingerprinter, learner: Regressor | None, tolerance: float, plain: Problem
@@ -52,7 +55,7 @@ class SurrogateRun(VerifiedRun):
     def _begin(self, fingerprints: Fingerprints) -> None:
         """Start predicting. A resample's error is expected to be in proportion to its doubt, above a floor."""
         super()._begin(fingerprints)
-        self._least_curvatures = np.where(self.guesses.defined, least_curvatures(fingerprints), np.inf)
+        self._least_curvatures = np.where(self.guesses.defined, least_curvatures(fingerprints), np.nan)
         floor = max(np.median(self._doubts) / 2, _LEAST_DOUBT)
         self.guesses = replace(self.guesses, scales=np.hypot(self._doubts, floor))
 
@@ -70,8 +73,11 @@ class SurrogateRun(VerifiedRun):
         if self.second_mode:
             return self.n_evaluations
         assert self.fingerprinter.surrogate is not None
-        foreseen = float(np.maximum(self.evaluations, self.fingerprinter.surrogate.refit_calls).sum())
-        return foreseen if len(self.pending) else max(foreseen, self.n_evaluations)
+        calls_of_each = np.maximum(self.evaluations, self.fingerprinter.surrogate.refit_calls)
+        foreseen = float(calls_of_each.sum())
+        if len(self.pending):
+            return foreseen
+        return max(foreseen, self.n_evaluations)  # Everything was refitted, so nothing was saved.
 
     def verify(self, goal: Goal) -> Array:
         """Refit what the goal needs, and return a bound on each endpoint's error.
@@ -83,7 +89,8 @@ class SurrogateRun(VerifiedRun):
         if self.second_mode:
             return errors
         unit = standard_deviations(goal.statistics(self.params)) if goal.unit is None else goal.unit
-        return np.maximum(errors, min(_SEARCH_ERROR, self.tolerance) * np.nan_to_num(unit))
+        search_errors = min(_SEARCH_ERROR, self.tolerance) * np.nan_to_num(unit)
+        return np.maximum(errors, search_errors)
 
     def _search_widely(self, multistart: Problem, count: int) -> None:
         """Audit for a second mode, and keep the optima if all are sound.
@@ -91,8 +98,8 @@ class SurrogateRun(VerifiedRun):
         Two of the usual resamples give way to the one most in doubt, and to the flattest if that is unusual.
         """
         telling = [self._doubts.argmax()]
-        if self._least_curvatures.min() < TYPICAL.least:
-            telling.append(self._least_curvatures.argmin())
+        if (self._least_curvatures < TYPICAL.least).any():
+            telling.append(np.nanargmin(self._least_curvatures))
         chosen = np.union1d(np.arange(count - _MOST_TELLING), telling)
         fits = self._search(multistart, chosen, WIDE_REFITS)
         if are_successes(fits.status).all() and np.isfinite(fits.params).all():
@@ -101,7 +108,7 @@ class SurrogateRun(VerifiedRun):
     def _widen(self, multistart: Problem) -> Problem:
         """Drop the surrogate, and return the plain problem with its wider search.
 
-        Which mode a search finds depends on where it starts, so each is now just the one that `method="refit"` makes.
+        Which mode a search finds depends on where it starts, so each becomes just the one that `method="refit"` makes.
         """
         self.starts[:] = self._plain.estimate
         fingerprinter = self._plain.fingerprinter(order=None)
@@ -144,8 +151,7 @@ class SurrogateRun(VerifiedRun):
         bands = super()._bands(goal, predicted, optima)
         if not self.predicts_bounds:
             return bands
-        unchanged = np.asarray  # The statistics here are the parameters themselves.
-        param_bands = error_bands(unchanged, predicted, optima, self.guesses.scales)
+        param_bands = error_bands(_params_as_statistics, predicted, optima, self.guesses.scales)
         distances_beyond = np.abs(self.predictions - predicted)
         held = distances_beyond > param_bands
         rows = np.flatnonzero(held.any(axis=1))
@@ -180,6 +186,11 @@ class SurrogateRun(VerifiedRun):
         # One resample on the wrong side of a threshold moves an endpoint by a whole rank.
         near_threshold = (np.abs(values - goal.thresholds) < _AT_ENDPOINT * bands).any(axis=1)
         return replace(check, to_refit=check.to_refit | near_threshold)
+
+
+def _params_as_statistics(params: Array) -> Array:
+    """Return the parameters themselves, as the statistics whose errors are to be bounded."""
+    return params
 
 
 def _rows_at_usual_ends(params: Array) -> Indices:

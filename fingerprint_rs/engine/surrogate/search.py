@@ -23,15 +23,16 @@ from .interpolation import Interpolants, Interpolation
 from .sums import Sums
 
 LEAST_CURVATURE = 0.02
-"""A resample with less curvature than this in some direction may have no optimum at all."""
+"""The least curvature of a sound minimum. A resample with less in some direction may have no optimum at all."""
 
-_PRECISION = replace(QUICK, tolerance=1e-6, extrapolate=False)  # A step of Newton's method follows.
-_LONGEST_MOVE = 2.0  # Of a coordinate, in one step.
-_MOST_STEPS = 40  # Of one search, ...
-_STEPS_PER_PARAMETER = 2  # ... and this many more for each parameter.
+# A search need not be more precise than this, since a step of Newton's method follows it.
+_PRECISION = replace(QUICK, tolerance=1e-6, extrapolate=False)
+_LONGEST_MOVE = 2.0  # One step may move a coordinate by this many standard errors, or by more if it is far out.
+_MOST_STEPS = 40  # A search may take this many steps, beside those that it is allowed for each parameter.
+_STEPS_PER_PARAMETER = 2  # Each parameter allows a search this many more steps.
 _BOX_MARGIN = 0.25  # How far outside the points an optimum may lie, as a share of their range in that parameter.
-_MOST_SOUND_DOUBT = 0.5  # Standard errors.
-_ON_BOUND = 1e-3  # Standard errors. A refit may call an optimum this near to a bound singular.
+_MOST_SOUND_DOUBT = 0.5  # A minimum is sound only if its doubt is below this many standard errors.
+_ON_BOUND = 1e-3  # A refit may call an optimum singular if it is within this many standard errors of a bound.
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,9 @@ class Minima:
     """The minima of some interpolants. Each array has a row for each."""
 
     points: Array
-    """Where the search ended, whether or not that is `sound`."""
+    """The point at which each search ended, whether or not that is `sound`."""
     values: Array
-    """The objective just before the last short step there, less that at the first point that was called."""
-    profiled: Array
-    """The parameters that the objective profiles out, as interpolated there."""
+    """The objective just before the search's last short step, less that at the first point that was called."""
     beyond: Array
     """How much further each parameter that a bound or the search's box holds back would go. It is 0 for any other."""
     doubt: Array
@@ -51,11 +50,13 @@ class Minima:
     sound: Mask
     """Whether the minimum may be used as a prediction."""
     least_curvature: Array
+    """The least curvature in any direction at the minimum."""
     greatest_curvature: Array
+    """The greatest curvature in any direction at the minimum."""
 
     @property
     def typical(self) -> Mask:
-        """Which have about the original data's curvature in every direction."""
+        """Whether each minimum has about the original data's curvature in every direction."""
         return (self.least_curvature > TYPICAL.least) & (self.greatest_curvature < TYPICAL.greatest)
 
 
@@ -66,13 +67,16 @@ class Curvature(NamedTuple):
     """
 
     inverse_hessians: Array
-    """In u. They are 0 in the rows and columns of held coordinates. No curvature counts as below `LEAST_CURVATURE`."""
+    """The inverses of the Hessians in u, with 0 in the rows and columns of held coordinates. In making them, no
+    curvature counts as below `LEAST_CURVATURE`."""
     least: Array
+    """The least curvature of each Hessian."""
     greatest: Array
+    """The greatest curvature of each Hessian."""
 
 
 class Minimiser:
-    """It searches interpolants that pass through values at these `points`."""
+    """The means to search any interpolants that pass through values at these `points`."""
 
     def __init__(self, sums: Sums, interpolation: Interpolation, probes: Probes, points: Array) -> None:
         self.sums = sums
@@ -84,11 +88,11 @@ class Minimiser:
         margin = _BOX_MARGIN * (greatest - least)
         corners = np.clip(np.array([least - margin, greatest + margin]), *sums.bounds)
         self.box = self.axes.bent(corners)
-        """(lower, upper) x u: the bounds, or a little beyond the points where that is nearer. Even a parameter with no
-        bounds needs it, since a bent axis ends where its parameter is infinite."""
+        """The lower and the upper corner of the box, in u. Its sides are the bounds, or a little beyond the points
+        where that is nearer. Even a parameter with no bounds needs sides, since a bent axis ends at its infinity."""
 
     def search(self, interpolants: Interpolants, starts: Array) -> Minima:
-        """Minimise each interpolant from its start in u. The result has no columns of profiled parameters.
+        """Minimise each interpolant from its start in u.
 
         A minimum is sound if the search converged, it is neither flat nor much in doubt, and only true bounds hold it.
         """
@@ -113,7 +117,6 @@ class Minimiser:
         return Minima(
             points=points,
             values=values,
-            profiled=np.empty((len(points), 0)),
             beyond=np.where(is_clearly_held, beyond, 0),
             doubt=doubt,
             sound=converged & is_curved & ~held_by_box_alone & (doubt < _MOST_SOUND_DOUBT),
@@ -133,7 +136,7 @@ class Minimiser:
             return values
 
         def gradients_at(rows: Indices, u: Array, values: Array, hessians: Array) -> Array:
-            """Recall their gradients. The search asks only about the points that it last evaluated."""
+            """Recall some interpolants' gradients. The search asks only about the points last evaluated."""
             return latest_gradients[rows]
 
         first_values = values_at(np.arange(n_searches), starts)

@@ -16,9 +16,10 @@ from ...core import Array, Function, Mask, dense, quietly
 from ..pilot import Calls
 from ..protocol import Cost, points_as_params
 
-_PASSES_OVER_BOUNDS = 3  # Bringing a point back within one bound can take it beyond another.
+# The bounds are gone over this many times, since bringing a point back within one can take it beyond another.
+_PASSES_OVER_BOUNDS = 3
 
-# Places along the last axis of what `Sums.profile` returns.
+# These are the places along the last axis of what `Sums.profile` returns.
 _OBJECTIVE = 0
 _PROFILED = slice(1, None)
 
@@ -28,20 +29,20 @@ class Searching:
     """What a refit spends, as it searches the real objective."""
 
     calls: float
-    """The calls that it makes for each step."""
+    """The number of calls that a search makes for each step."""
     worth: float
     """The cost of a step, in calls. An analytic gradient is no call, but takes time."""
     n_restarts: int = 0
-    """The further searches that it makes if its curvature is not typical."""
+    """The number of further searches that a refit makes if its curvature is not typical."""
 
 
 class ExactValues(NamedTuple):
     """What some calls tell of a batch."""
 
     objectives: Array
-    """Resamples x points."""
+    """The objectives, as resamples x points."""
     profiled: Array
-    """Resamples x points x profiled parameters."""
+    """The profiled parameters, as resamples x points x parameters."""
 
 
 @dataclass(frozen=True)
@@ -49,23 +50,25 @@ class Sums:
     """An objective that is a resample's weights times the units' terms, or a function of several such sums."""
 
     terms: Function
-    """It takes a point to each unit's negative log-likelihood, or to units x `n_terms`. It may raise."""
+    """The function from a point to each unit's negative log-likelihood, or to units x `n_terms`. It may raise."""
     n_units: int
     centre: Array
     """The original optimum."""
     root: Array
     """A root of the optimum's covariance. Its columns are independent steps of about a standard error."""
     bounds: Array
-    """(lower, upper) x coordinates."""
+    """The bounds of the coordinates, as a row of lower ones and a row of upper ones."""
     cost: Cost
     """The cost of one call."""
     searching: Searching
+    """What a refit spends, as it searches the real objective."""
     report: Callable[[Array, Array], Array] = points_as_params
-    """It takes rows of points and of the parameters profiled out there, and returns the user's parameters."""
+    """The function from rows of points, and of the parameters profiled out there, to the user's parameters."""
     n_terms: int = 1
+    """The number of terms that each unit has. It is 1 unless there is a `profile`."""
     profile: Callable[[Array, Array], Array] | None = None
-    """Given unless the sum is itself the objective. It takes a batch and its resamples x points x `n_terms` sums, and
-    returns resamples x points x (objective, *profiled)."""
+    """The function that makes the objective from the sums, or None if the one sum is itself the objective. It takes a
+    batch and its resamples x points x `n_terms` sums, and returns resamples x points x (objective, *profiled)."""
 
     @property
     def call_width(self) -> int:
@@ -74,11 +77,12 @@ class Sums:
 
     @property
     def has_bounds(self) -> bool:
+        """Whether any coordinate has a finite bound."""
         return bool(np.isfinite(self.bounds).any())
 
     @cached_property
     def spread(self) -> Array:
-        """About each coordinate's standard error."""
+        """The approximate standard error of each coordinate."""
         return np.linalg.norm(self.root, axis=1)
 
     @cached_property
@@ -115,15 +119,21 @@ class Sums:
     @quietly()
     def values(self, tables: list[Array], batch: Array) -> ExactValues:
         """Work out a batch's objectives at the points of some calls. Each table is the `values` of a `Calls`."""
-        by_unit = [table.reshape(-1, self.n_units) for table in tables]  # With a row for each term at each point.
+        by_unit = [table.reshape(-1, self.n_units) for table in tables]  # Each has a row for each term at each point.
         flat_sums = np.hstack([batch @ table.T for table in by_unit])
+        if self.profile is None:
+            n_resamples, n_points = flat_sums.shape
+            return ExactValues(objectives=flat_sums, profiled=np.empty((n_resamples, n_points, 0)))
         sums = flat_sums.reshape(len(batch), -1, self.n_terms)
-        results = sums if self.profile is None else self.profile(batch, sums)
+        results = self.profile(batch, sums)
         return ExactValues(objectives=results[:, :, _OBJECTIVE], profiled=results[:, :, _PROFILED])
 
     def on_bound(self, points: Array) -> Mask:
         """Tell which points have some coordinate exactly on a bound."""
-        return np.asarray((points[:, None] == self.bounds).any(axis=(1, 2)))
+        lower, upper = self.bounds
+        on_either = (points == lower) | (points == upper)
+        on_some: Mask = on_either.any(axis=1)
+        return on_some
 
     def clipped(self, params: Array) -> Array:
         """Clip rows of the user's parameters to the bounds. Where there are bounds, the points are those parameters."""

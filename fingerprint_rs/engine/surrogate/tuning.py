@@ -1,8 +1,8 @@
-"""The axes along which some values are easiest to interpolate, by the kernel's restricted marginal likelihood.
+"""The axes along which some values are easiest to interpolate, by the restricted marginal likelihood.
 
-An interpolant is a polynomial, whose terms are the *monomials*, plus a radial kernel about each *node*. Both are in
+An interpolant is a polynomial, whose terms are the *monomials*, plus a radial function about each *node*. Both are in
 coordinates u, which `axes.py` defines. Each of the k parameters has a *bend*, which tells how far its u is from linear.
-The k x k *metric* says how the kernel measures distance. Those two are tuned here.
+The k x k *metric* says how the radial function measures distance. Those two are tuned here.
 
 An objective is far from quadratic in a few directions and nearly so in the rest. A metric that knows them leaves about
 a fifth of the error, and the bends halve that again where the optima are skewed.
@@ -17,23 +17,21 @@ import numpy as np
 
 from ...core import Array, tolerances as tol
 from .axes import Axes, Polynomials, n_cubic_terms, n_monomials
-from .interpolation import SLOPE_FACTOR, Interpolation, radial_kernel
+from .interpolation import SLOPE_FACTOR, Interpolation, radial_terms
 
 FIRST_METRIC = 0.05
 """Before any tuning, the metric is the identity times this."""
 
-# The priors.
-_ROUNDNESS = 4.0  # How strongly the metric is held to a sphere, where there are points enough.
-_ROUNDNESS_POWER = 9  # Where there are too few, that grows as this power of the shortage, ...
-_MOST_ROUNDNESS = 300.0  # ... up to this.
-_SIZE_PRECISION = 2.0  # How strongly the logarithm of the metric's size is held to that of the first.
-_BEND_SD = 0.1
-_MOST_BEND = 0.3
+_ROUNDNESS = 4.0  # The strength of the prior that holds the metric to a sphere, where there are points enough.
+_ROUNDNESS_POWER = 9  # Where there are too few points, that prior's strength grows as this power of the shortage.
+_MOST_ROUNDNESS = 300.0  # The greatest strength of the prior that holds the metric to a sphere.
+_SIZE_PRECISION = 2.0  # The precision of the prior that holds the logarithm of the metric's size to the first one's.
+_BEND_SD = 0.1  # The standard deviation of a relative bend's prior, which is centred on 0.
+_MOST_BEND = 0.3  # A relative bend may be no further from 0 than this, which is three of its prior's SD.
 
-# The search.
-_METRIC_UNIT = 0.5  # What it counts as a change of 1 in an entry of the metric's multiplier.
-_MOST_EVALUATIONS = 25
-_MOST_LINE_STEPS = 4
+_METRIC_UNIT = 0.5  # The search counts this change in an entry of the metric's multiplier as a step of 1.
+_MOST_EVALUATIONS = 25  # The search stops after about this many evaluations, since each factorises the system.
+_MOST_LINE_STEPS = 4  # A line search may take this many steps, so that no one of them uses up the evaluations.
 
 
 def tuned(axes: Axes, points: Array, values: Array) -> Axes:
@@ -49,7 +47,7 @@ def tuned(axes: Axes, points: Array, values: Array) -> Axes:
 class _Tuning:
     """The loss that tuning minimises, as a function of one vector x.
 
-    x holds k *relative bends*, and then a k x k *multiplier* of the starting metric, each in its own unit. A bend is
+    x holds k *relative bends*, and then a k x k *multiplier* of the starting metric, each over its step size. A bend is
     its relative bend times the parameter's narrowness: one that is small for a parameter alone would still curl up a
     narrow ridge that the parameter lies along.
     """
@@ -62,23 +60,28 @@ class _Tuning:
         self.values = values
         self.narrowness = 1 / np.linalg.norm(axes.whitening, axis=1)
         """Each parameter's standard error with the others held still, as a share of its standard error."""
-        self.units = np.repeat([_BEND_SD, _METRIC_UNIT], [k, k * k])
+        self.step_sizes = np.concatenate([np.full(k, _BEND_SD), np.full(k * k, _METRIC_UNIT)])
+        """The change in a relative bend, or in the multiplier, that a step of 1 in each entry of x makes."""
         # Too few points to tell the cubic terms apart would see directions that are not there.
         shortage = max(1, n_cubic_terms(k) / (len(points) - n_monomials(k)))
         self.roundness = min(_ROUNDNESS * shortage**_ROUNDNESS_POWER, _MOST_ROUNDNESS)
 
     def start(self) -> Array:
         """Return the x of the starting axes."""
-        return np.concatenate([self.first_axes.bends / self.narrowness, np.eye(self.k).ravel()]) / self.units
+        relative_bends = self.first_axes.bends / self.narrowness
+        multiplier = np.eye(self.k)
+        return np.concatenate([relative_bends, multiplier.ravel()]) / self.step_sizes
 
     def limits(self) -> list[tuple[float | None, float | None]]:
         """Return the least and the greatest value of each entry of x. Only the bends have any."""
         most = _MOST_BEND / _BEND_SD
-        return [(-most, most) if entry < self.k else (None, None) for entry in range(len(self.units))]
+        of_bends = [(-most, most)] * self.k
+        of_multiplier = [(None, None)] * self.k**2
+        return [*of_bends, *of_multiplier]
 
     def _unpack(self, x: Array) -> tuple[Array, Array]:
         """Split x into the relative bends and the multiplier."""
-        relative_bends, multiplier = np.split(x * self.units, [self.k])
+        relative_bends, multiplier = np.split(x * self.step_sizes, [self.k])
         return relative_bends, multiplier.reshape(self.k, self.k)
 
     def axes_at(self, x: Array) -> Axes:
@@ -99,7 +102,8 @@ class _Tuning:
         by_multiplier = self.first_axes.metric.T @ (misfit.by_metric + prior_by_metric)
         gradient = np.concatenate([by_relative_bends, by_multiplier.ravel()])
         n_points = len(self.points)
-        return (misfit.value + metric_prior + bend_prior) / n_points, gradient / n_points * self.units
+        value = misfit.value + metric_prior + bend_prior
+        return value / n_points, gradient / n_points * self.step_sizes
 
 
 def _metric_prior(metric: Array, roundness: float) -> tuple[float, Array]:
@@ -130,8 +134,8 @@ class _Misfit(NamedTuple):
 def _misfit(interpolation: Interpolation, values: Array) -> _Misfit:
     """Return n log(energy) + log det K for functions x points `values`, with its gradients.
 
-    K is the kernel matrix on the n dimensions that the monomials leave free. The energy is the sum of f'a over the
-    functions, where f holds a function's values and a its kernel weights.
+    K is the radial function's matrix, on the n dimensions that the monomials leave free. The energy is the sum of f'a
+    over the functions, where f holds a function's values and a its radial weights.
     """
     axes = interpolation.axes
     basis = interpolation.basis
@@ -141,20 +145,21 @@ def _misfit(interpolation: Interpolation, values: Array) -> _Misfit:
     inverse = interpolation.inverse()
 
     energy = np.sum(weights * (values - values @ basis @ basis.T))
-    energy_of_rounding = (tol.ROUNDING * np.abs(values).max()) ** 2 * values.size / interpolation.kernel_size
+    energy_of_rounding = (tol.ROUNDING * np.abs(values).max()) ** 2 * values.size / interpolation.radial_size
+    # Where the polynomial fits exactly, rounding may leave an energy of 0 or less, which has no logarithm.
     energy = abs(energy) + energy_of_rounding + tol.TINY
-    # The factorised matrix has the eigenvalue `kernel_size` along each column of the basis, which is no part of K.
+    # The factorised matrix has the eigenvalue `radial_size` along each column of the basis, which is no part of K.
     log_determinant = 2 * np.log(np.diag(interpolation.factor)).sum()
-    log_determinant -= basis.shape[1] * np.log(interpolation.kernel_size)
+    log_determinant -= basis.shape[1] * np.log(interpolation.radial_size)
 
-    # Each by_x is the gradient of the misfit in x. It depends on u through the kernel and through the monomials.
+    # Each by_x is the gradient of the misfit in x. It depends on u through K and through the monomials.
     # A change dK moves log det K by trace(inverse dK), and each function's energy by -a' dK a.
-    by_kernel = inverse - n / energy * weights.T @ weights
-    pulls = by_kernel * radial_kernel(nodes, nodes).slopes
+    by_radial = inverse - n / energy * weights.T @ weights
+    pulls = by_radial * radial_terms(nodes, nodes).slopes
     # The factor is doubled because a node is in a row and in a column of K.
     by_nodes = 2 * SLOPE_FACTOR * (pulls @ nodes - pulls.sum(axis=1)[:, None] * nodes)
     # A change dM in the monomials at the points moves each function's energy by -2 a' dM c, for its coefficients c.
-    of_determinant = inverse @ interpolation.kernel_times_basis @ interpolation.to_coefficients
+    of_determinant = inverse @ interpolation.radial_times_basis @ interpolation.to_coefficients
     by_monomials = -2 * (of_determinant + n / energy * weights.T @ coefficients)
     # A point's row of that is a polynomial's coefficients, and the chain rule asks for its gradient at that point.
     _, through_monomials = Polynomials.of(axes, by_monomials).at(interpolation.u)
