@@ -40,6 +40,11 @@ def test_it_passes_through_its_points_and_improves_with_more():
     assert slope_error(ROUND, POINTS) < slope_error(ROUND, POINTS[:40]) / 100
 
 
+def test_nodes_that_coincide_are_refused():
+    with pytest.raises(np.linalg.LinAlgError, match="cannot be interpolated"):
+        Interpolation(replace(ROUND, metric=np.zeros((3, 3))), POINTS)
+
+
 def test_its_derivatives_are_its_own():
     fit, functions, u = interpolant(SKEW, POINTS[:60], TRIED)
     ahead, behind = ([fit.at(functions, u + sign * 1e-4 * axis) for axis in np.eye(3)] for sign in (1, -1))

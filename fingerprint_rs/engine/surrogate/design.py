@@ -75,9 +75,9 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | U
         if size is None:
             break
         design.grow(size, cloud)
-        if not design.is_usable:
-            return None
         surrogate = design.surrogate()
+        if surrogate is None:
+            return None
         earlier_cloud = cloud
         cloud = pilot.each(surrogate.minima, surrogate.cost)
         if _is_degenerate(sums, cloud, scale):
@@ -213,8 +213,17 @@ class _Design:
         least, median = np.quantile(self._objectives, [0, 0.5])
         return objectives - least < _STEEP * (median - least + _STEEP_MARGIN)
 
-    def surrogate(self) -> Surrogate:
-        """Make a surrogate of the calls so far. The axes are tuned first, on the latest points.
+    def surrogate(self) -> Surrogate | None:
+        """Make a surrogate of the calls so far. Return None if they cannot be interpolated."""
+        if not self.is_usable:
+            return None
+        try:
+            return self._tuned_surrogate()
+        except np.linalg.LinAlgError:  # A surrogate only saves time, so the run can go on without one.
+            return None
+
+    def _tuned_surrogate(self) -> Surrogate:
+        """Interpolate the calls so far. The axes are tuned first, on the latest points.
 
         Tuning stops for good once it has been done with twice as many points to hand as it uses.
         """

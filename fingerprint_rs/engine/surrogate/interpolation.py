@@ -22,6 +22,7 @@ from .axes import Axes, Polynomials
 # The ridge on the system's diagonal starts at this share of the matrix's norm. It only lets the factorisation succeed.
 _RIDGE = 1e-14
 _RIDGE_GROWTH = 30  # The ridge is multiplied by this each time that the factorisation fails.
+_MOST_RIDGES = 15  # So many ridges are tried. The last is far above the matrix's norm, so a larger cannot help.
 _CACHED_CELLS = 2**15  # An array of this many numbers stays in the processor's cache.
 _FEWEST_ROWS_AT_ONCE = 4  # A chunk of rows has at least this many, however long they are.
 _LARGER_CHUNKS = 4  # A chunk of `all_gradients` is about this many times the cache, so that its products are quick.
@@ -204,16 +205,20 @@ def at_first_point(values: Array) -> Array:
 
 
 def _cholesky_with_ridge(matrix: Array, ridge: float) -> Array:
-    """Factorise a symmetric matrix plus a ridge, which is raised until that succeeds. The diagonal is overwritten."""
+    """Factorise a symmetric matrix plus a ridge, which is raised until that succeeds. The diagonal is overwritten.
+
+    It raises `LinAlgError` if no ridge will do, as when the first is 0 because all the nodes coincide.
+    """
     from scipy.linalg import lapack
 
     diagonal = np.diag(matrix).copy()
-    while True:
+    for _ in range(_MOST_RIDGES):
         np.fill_diagonal(matrix, diagonal + ridge)
         factor, error_code = lapack.dpotrf(matrix.T, lower=True, clean=True)
         if error_code == 0:
             return factor
         ridge *= _RIDGE_GROWTH
+    raise np.linalg.LinAlgError("The points cannot be interpolated, since no ridge makes their system solvable.")
 
 
 def _rows_in_cache(row_length: int) -> int:
