@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import pandas as pd
@@ -21,6 +22,7 @@ def pytest_configure(config):
     config.option.loadscopereorder = False  # xdist would start with the files that have the most tests.
     # In the processes that start from here, idle BLAS threads sleep at once and do not spin.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job starts with Ctrl-C ignored.
     gc.set_threshold(50_000)  # Importing and compiling make millions of objects that last.
 
 

@@ -90,7 +90,7 @@ class Model(ABC):
     @property
     def has_units(self) -> bool:
         """Tell whether the case bootstrap has anything to draw. If not, `no_units` says why."""
-        return self.no_units != ""
+        return self.no_units == ""
 
     @property
     def cases_hold_something_fixed(self) -> bool:
