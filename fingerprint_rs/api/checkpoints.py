@@ -94,7 +94,7 @@ def identity(model: Model, scheme: Planner, method: Method, user_resamples: Any)
 def digest(tables: list[Any]) -> str:
     """Return a hash of the values in some data frames and arrays. Any None among them is passed over.
 
-    Equal numbers give the same hash whatever their types, and the names of rows and columns do not count.
+    Equal numbers give the same hash whatever their numeric types, and the names of rows and columns do not count.
     """
     total = hashlib.sha256()
     for table in tables:
@@ -135,7 +135,8 @@ def _described(value: Any) -> Any:
 def _described_options(instance: Any) -> dict[str, Any]:
     """Describe a dataclass's fields, but for those that have their default values.
 
-    Defaults are left out so that an option which a later release adds does not change the identity.
+    Defaults are left out so that an option which a later release adds does not change the identity. So a
+    default must be a number, text or None, each of which is its own description.
     """
     options = {}
     for field in fields(instance):

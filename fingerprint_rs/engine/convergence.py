@@ -211,8 +211,8 @@ def _check_far_optima(
 ) -> None:
     """Repeat the `far` searches from twice as far out, and give a fault to each that has run away.
 
-    One that has run away does as well out there, and does not come back. `resamples` tells which row of the batch each
-    of the `optima` belongs to.
+    One that has run away does as well out there, and does not come back. A repeat that comes back to a better point
+    replaces the first search. `resamples` tells which row of the batch each of the `optima` belongs to.
     """
     if len(far):  # Most batches have none, and are spared the test of convergence.
         far = far[optima.converged[far]]

@@ -89,6 +89,7 @@ def population(
     """
     settings = Settings.of(method, rng, n_jobs, executor, progress)
     n_resamples = read_resamples(n_resamples)
+    level = proportion("level", level)
     if callable(mechanism):
         if statistics is None or start is None:
             raise TypeError("A mechanism of your own needs statistics= and start=.")
@@ -113,7 +114,7 @@ def population(
         on_model=[f"Population bootstrap: {equations.title}"],
         on_resamples=f"{equations.n_values:,} values, {n_resamples:,} resamples, seed {settings.seed}",
     )
-    report = Report(replicates, proportion("level", level), "percentile", settings.seed, heading)
+    report = Report(replicates, level, "percentile", settings.seed, heading)
     result = BootstrapResult(report)
     reported.warn_of_undefined(run.params)
     return result

@@ -103,9 +103,10 @@ def _witnesses_are_alike(witnesses: Witnesses, theta: Array, j: int) -> bool:
 
 
 def _goes_with_another(witnesses: Witnesses, theta: Array, j: int, alone: Likeness) -> bool:
-    """Tell whether changing another sign as well as that of parameter j gives a better image than that one `alone`.
+    """Tell whether changing another sign as well as that of parameter j undoes much of what the two do apart.
 
-    That is so in a column of a Cholesky factor, where the product of two signs is that of a correlation.
+    The joint image must also be not much worse than that of j `alone`. That is so in a column of a Cholesky factor,
+    where the product of two signs is that of a correlation.
     """
     (at_point,) = witnesses.at([theta])
     for other in range(len(theta)):

@@ -44,7 +44,7 @@ class _Unweighted(MixedProblem):
         return self.deviance.identification.lost_in(deviances.data)[None]
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        """Make fingerprints of each resample's own gradient, if that is much quicker than refitting it."""
+        """Make fingerprints of each resample's own gradient, unless the search is too quick for them to pay."""
         deviance = self.deviance
         if deviance.has_newton or self.reading > deviance.n_evaluations * deviance.cost.nanoseconds:
             return AS_DEAR_AS_A_REFIT
@@ -149,11 +149,11 @@ class RebuiltProblem(_Unweighted):
 
     @property
     def cost(self) -> Cost:
-        """Give the cost of one refit. Building holds the GIL, so threads pay only if the search takes longer."""
+        """Give the cost of one refit, which counts as compiled only if the search takes longer than the building."""
         whole = super().cost
         is_mostly_search = whole.nanoseconds > 2 * self.reading
-        threads_pay = whole.compiled and self.thread_safe and is_mostly_search
-        return Cost(whole.nanoseconds, compiled=threads_pay)
+        is_mostly_in_kernels = whole.compiled and self.thread_safe and is_mostly_search
+        return Cost(whole.nanoseconds, compiled=is_mostly_in_kernels)
 
     def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         """Build each resample's data set in turn, and yield its deviance."""

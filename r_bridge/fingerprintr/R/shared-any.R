@@ -44,7 +44,7 @@ describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1
   describe_compilable(fit, request)
 }
 
-# Tells whether a `scheme` is known to keep the rows and make new responses. It is NULL if it is not known yet.
+# Tells whether a `scheme` is known to keep the rows and make new responses. `scheme` is NULL if none is chosen yet.
 makes_new_responses <- function(scheme) {
   if (is.null(scheme)) {
     return(FALSE)
