@@ -58,7 +58,8 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
         return values, vectors
     mean, radius = _mean_and_radius(matrices)
     a = matrices[:, 0, 0]
-    b = matrices[:, 1, 0]
+    # For a strided array, NumPy 1's arctan2 picks its routine by where the array lies, and so rounds unpredictably.
+    b = np.ascontiguousarray(matrices[:, 1, 0])
     c = matrices[:, 1, 1]
     angle = np.arctan2(b, (a - c) / 2) / 2
     sine = np.sin(angle)

@@ -258,7 +258,8 @@ class _Logarithmic:
         """Take states to coordinates."""
         logs = states.copy()
         logs.psi[:] = self.layout.covariance.spectral(states.psi / self.noise, _log_total)
-        logs[RESIDUAL][:] = np.log(states[RESIDUAL])
+        # For a strided array, NumPy 1's log and exp pick their routine by where it lies, and so round unpredictably.
+        logs[RESIDUAL][:] = np.log(np.ascontiguousarray(states[RESIDUAL]))
         return logs.table
 
     def nearest(self, coordinates: Array) -> tuple[Array, Array]:
@@ -268,5 +269,5 @@ class _Logarithmic:
         allowed.psi[:] = covariance.spectral(allowed.psi, lambda values: np.maximum(values, 0))
         states = allowed.copy()
         states.psi[:] = self.noise * covariance.spectral(allowed.psi, np.expm1)
-        states[RESIDUAL][:] = np.exp(allowed[RESIDUAL])
+        states[RESIDUAL][:] = np.exp(np.ascontiguousarray(allowed[RESIDUAL]))
         return allowed.table, self.layout.params(states)
