@@ -143,7 +143,7 @@ class Auto:
         run = self._verified_run(job)
         return _refitting_run(job, run) if isinstance(run, Unavailable) else run
 
-    def for_further_runs(self) -> Method:
+    def for_further_runs(self) -> "Auto":
         """Return the method for a further run that an interval needs. `bootstrap` calls this.
 
         Returns

@@ -45,7 +45,7 @@ class _BentAxes:
         """Give the parameters after some steps along the axes, or after each row of them."""
         is_straight = self.bends == 0
         exponents = np.clip(self.bends * steps, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        with np.errstate(invalid="ignore"):  # A straight axis gives 0 / 0, which is not used.
+        with np.errstate(invalid="ignore", divide="ignore"):  # A straight axis divides by 0, but that is not used.
             bent_moves = np.expm1(exponents) / self.bends
         moves = np.where(is_straight, steps, bent_moves)
         return self.coords.theta(self.centre + moves)
