@@ -81,7 +81,7 @@ def test_notes_do_not_make_the_bayesian_scheme_take_factors_to_be_crossed():
     model = StatisticModel(np.average, Sample(np.arange(5.0), pd.RangeIndex(5)))
     model.case_note = "Each row was drawn whole."
     model.copies_note = "The fit has no finite optimum."
-    plan_bayesian(model, 10, np.uint64(1))
+    assert plan_bayesian(model, 10, np.uint64(1)).draws.n_resamples == 10
 
 
 def test_the_bayesian_scheme_refuses_to_draw_a_crossed_factor():
