@@ -17,7 +17,7 @@ from . import bootstrap, comparisons, extremes, power, predictions, results
 from .crossing import from_r, to_r
 from .messages import in_r_terms
 
-PROTOCOL = 10
+PROTOCOL = 11
 """The version of what the two sides exchange. The R package checks it, since they are installed apart."""
 
 _VERBS: dict[str, Callable[..., Any]] = {

@@ -172,10 +172,11 @@ frame_of_newdata <- function(fitted_frame, newdata, offset) {
 }
 
 # Stops if the expression `variable` takes a value for each row from the `workspace`, as log(d$exposure) does. It then
-# has several values even for one row of `newdata`.
+# has several values even for copies of one row of `newdata`. Two copies keep a matrix from dropping to a vector.
 check_is_from_newdata <- function(variable, newdata, workspace) {
-  for_one_row <- attempt(eval(variable, newdata[1, , drop = FALSE], workspace))
-  if (NROW(unique(for_one_row)) > 1) {
+  first_row_twice <- newdata[c(1, 1), , drop = FALSE]
+  values <- attempt(eval(variable, first_row_twice, workspace))
+  if (NROW(unique(values)) > 1) {
     stop(
       deparse1(variable), " takes its values from outside newdata. Give newdata every column that it uses, and fit ",
       "the model with those columns' plain names.", call. = FALSE

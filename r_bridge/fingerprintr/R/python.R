@@ -6,7 +6,7 @@
 # Several strings cross as a list, and so R must unlist() them. python-setup.R finds and installs the Python side.
 
 # The version of the messages that the two sides exchange. They are installed apart, so it is checked on loading.
-protocol <- 10L
+protocol <- 11L
 
 # This environment holds the Python side, as `module`, once that is loaded. Functions could not change a list.
 python <- new.env()

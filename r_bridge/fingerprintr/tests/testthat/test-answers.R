@@ -14,7 +14,7 @@ test_that("no variable of a new row is taken from the workspace", {
   expect_error(predicted(lm(mpg ~ wt + log(hp), cars), reversed["wt"]), "no column hp")
   expect_error(predicted(lm(mpg ~ I(wt * hp), cars), reversed["wt"]), "outside newdata")
   expect_error(predicted(glm(carb ~ wt, poisson, cars, offset = log(cars$hp)), reversed), "outside newdata")
-  centred <- lm(mpg ~ I(wt - mean(cars$wt)) + poly(hp, 2), cars)
+  centred <- lm(mpg ~ I(wt - mean(cars$wt)) + poly(hp, 2) + cbind(qsec, drat)[, 1:2], cars)
   expect_equal(predicted(centred, reversed), unname(predict(centred, reversed)), tolerance = 1e-6)
 })
 
