@@ -56,6 +56,8 @@ class _Commands(click.Group):
                 message = str(error)
                 if isinstance(error, MemoryError) and message == "":
                     message = "Out of memory. Try fewer --jobs, or a smaller file."
+                elif message == "":
+                    message = type(error).__name__
                 raise click.ClickException(_for_the_shell(message, error)) from error
             except KeyboardInterrupt as error:
                 click.echo(_for_the_shell("Interrupted.", error), err=True)

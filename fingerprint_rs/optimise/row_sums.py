@@ -226,9 +226,8 @@ def values(sums: RowSum, responses: Array, weights: Array, resamples: Indices, c
     totals = np.zeros(len(resamples))
     predictors = np.empty((len(sums.scales), CHUNK))
     terms = np.empty(CHUNK)
-    for first in range(
-        0, len(sums.offset), CHUNK
-    ):  # The chunks are the outer loop, so that the design stays in the cache.
+    # The chunks are the outer loop, so that the design stays in the cache.
+    for first in range(0, len(sums.offset), CHUNK):
         for place, resample in enumerate(resamples):
             y = responses[own_or_shared(resample, len(responses)), first:]
             row_weights = weights[own_or_shared(resample, len(weights)), first:]

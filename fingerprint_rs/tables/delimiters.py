@@ -39,7 +39,7 @@ def find_delimiter(name: str, text: str) -> str:
 
     A table of one column is read as one with tabs between its fields, since it has none.
     """
-    lines = _bare_lines(text)
+    lines = _bare_lines(_QUOTED_TEXT.sub(_PLACEHOLDER, text))
     if not lines:
         raise no_rows_error(name)
     sample = _sample_of_rows(lines)
@@ -62,29 +62,31 @@ def find_delimiter(name: str, text: str) -> str:
 
 
 def _has_quoted_rows(text: str) -> bool:
-    """Tell whether there is quoted text in the lower half of the lines, which lies below any title."""
-    lines = _LINE.findall(text)
-    lower_half = "\n".join(lines[len(lines) // 2 :])
-    return _QUOTED_TEXT.search(lower_half) is not None
+    """Tell whether there is quoted text in the rows that are sampled."""
+    rows = _last_rows(_bare_lines(text))
+    return _QUOTED_TEXT.search("\n".join(rows)) is not None
 
 
 def _bare_lines(text: str) -> list[str]:
-    """Return the lines that hold anything, with a placeholder for quoted text, and without what may be footnotes."""
-    unquoted = _QUOTED_TEXT.sub(_PLACEHOLDER, text)
-    lines = [line.strip(" ") for line in _LINE.findall(unquoted) if line.strip(_DELIMITERS)]
+    """Return the lines that hold anything, without what may be footnotes."""
+    lines = [line.strip(" ") for line in _LINE.findall(text) if line.strip(_DELIMITERS)]
     n_footnotes = min(len(lines) // _LINES_PER_FOOTNOTE, _MOST_FOOTNOTES)
     return lines[: len(lines) - n_footnotes]
 
 
+def _last_rows(lines: list[str]) -> list[str]:
+    """Return the lines to sample. They are from the lower half of the file, which lies below any title."""
+    lower_half = lines[len(lines) // 2 :]
+    return lower_half[-_MOST_SAMPLED_LINES:]
+
+
 def _sample_of_rows(lines: list[str]) -> str:
-    """Return lines from the lower half of the file, below any title, without padding and stray quotes.
+    """Return the last rows as one text, without padding and stray quotes.
 
     They run from the bottom upwards. The sniffer reads only until it has an answer, so it then stops short of any long
     notes above the table.
     """
-    lower_half = lines[len(lines) // 2 :]
-    last_lines = lower_half[-_MOST_SAMPLED_LINES:]
-    sample = "\n".join(reversed(last_lines))
+    sample = "\n".join(reversed(_last_rows(lines)))
     sample = _SPACES.sub(" ", sample)
     return _STRAY_QUOTE.sub("", sample)
 

@@ -133,7 +133,6 @@ def _retreat(attempt: int, run: Run, modes: Array, space: Workspace) -> bool:
     for c, cluster in enumerate(run.members):
         if space.is_accepted[c]:
             continue
-        # An array of flags for this would slow every call that takes the workspace, by its reference counting.
         was_never_defined = space.h[c] == np.inf
         if was_never_defined and attempt >= rows.MOST_RETREATS:
             if attempt >= 2 * rows.MOST_RETREATS:
