@@ -25,10 +25,10 @@ from ..engine.columns import standard_deviations
 from ..engine.run import Goal, Run
 from ..inference import reach
 from ..inference.calibration import Correction, Levels
+from ..inference.extras import CountsStream, Extras
 from ..inference.intervals import SCALES
 from ..inference.leaving_out import JackknifeValues
 from ..inference.replicates import HeldEstimate, State, Studentized, gather_counts
-from ..inference.saved_replicates import CountsStream, Extras
 from ..inference.statistics import CurveStatistics, Statistics
 from ..inference.studentized import Pivots
 from ..models.base import Model

@@ -27,10 +27,10 @@ If units were drawn, at most one of these:
 import numpy as np
 
 from ..inference.calibration import Correction, Levels
+from ..inference.extras import CountsStream, Extras
 from ..inference.intervals import SCALES
 from ..inference.leaving_out import JackknifeValues
 from ..inference.reach import Reach
-from ..inference.saved_replicates import CountsStream, Extras
 
 
 def extras_as_arrays(extras: Extras) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ The protocol has two implementations. `api.refitting.RefittableReplicates` still
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,10 +27,8 @@ from ..models.base import Model
 from ..models.scales import VarianceComponents
 from ..schemes.case import are_whole
 from .calibration import Correction
+from .extras import Extras
 from .statistics import CurveStatistics
-
-if TYPE_CHECKING:
-    from .saved_replicates import Extras
 
 _MOST_COUNTS = 2 * limits.CELLS
 """The most cells in a table of counts. Those take half the memory of floats, so it may have twice as many."""
@@ -177,7 +175,7 @@ class Replicates(Protocol):
     def correction(self, scale: str) -> Correction | None:
         """Give what the replicates need for the calibrated interval, or None if the solutions alone make it."""
 
-    def extras_to_save(self, *, for_calibrated: bool) -> "Extras":
+    def extras_to_save(self, *, for_calibrated: bool) -> Extras:
         """Give what a file should hold beside the replicates, which may include a calibrated interval's needs."""
 
     def of_curve(self, curve: CurveStatistics) -> "Replicates":

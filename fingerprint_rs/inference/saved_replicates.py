@@ -11,7 +11,7 @@ which come from a jackknife, and the *reach*, which limits how far each end may 
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ..optimise.objective import unbounded
 from ..schemes.streams import multinomial_counts
 from . import reach
 from .calibration import Correction, Levels
+from .extras import Extras
 from .leaving_out import JackknifeValues
 from .replicates import HeldEstimate, NotSaved, State, Studentized, gather_counts
 from .statistics import CurveStatistics
@@ -37,32 +38,6 @@ class SavedStatistics:
     """The replicates, as resamples x statistics."""
     bounds: Array
     """The statistics' bounds, as (lower, upper) x statistics."""
-
-
-class CountsStream(NamedTuple):
-    """What draws the counts of a plain case bootstrap again, so that a file need not hold them."""
-
-    key: np.uint64
-    n_units: int
-
-
-@dataclass(frozen=True)
-class Extras:
-    """What a file holds only for some results. Each dict is by scale, and is empty if the file has no such thing."""
-
-    accelerations: dict[str, Array]
-    """Each statistic's acceleration, for the BCa interval."""
-    jackknife: JackknifeValues | None
-    """BCa's jackknife on the variance scale, from which a curve's accelerations can be found."""
-    solutions: dict[str, Array]
-    """The solutions of the `inversion`, for the calibrated interval, as resamples x statistics."""
-    solutions_are_exact: bool
-    """Whether there are solutions, and none of them is predicted."""
-    corrections: dict[str, Correction]
-    """What the replicates need for the calibrated interval."""
-    counts_stream: CountsStream | None
-    counts: np.ndarray | None
-    """The number of times that each unit was drawn, as resamples x units, where no stream can tell that."""
 
 
 @dataclass(frozen=True, eq=False)
