@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..core import warn
 from .dates import DATE_PATTERNS, read_dates_in_format, read_dates_in_pattern, share_in_format
+from .errors import CORRECT_OR_NAME_AS_MISSING
 from .numbers import NEARLY_A_NUMBER, possible_decimal_marks, read_numbers, refuse_non_numbers
 
 MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "nat", "null", "<na>", ".", "\\n"}
@@ -20,6 +21,8 @@ MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "nat", "null",
 
 # These spellings mean a missing value among numbers and dates, but among text they may be levels.
 _PLACEHOLDERS = {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "none", "missing"}
+# A spreadsheet writes these where a formula has failed.
+_SPREADSHEET_ERRORS = {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
 _LOGICALS = {"true": True, "false": False}
 # A column with one of these headings holds dates, or a part of them.
 _DATE_HEADINGS = ("date", "yyyymmdd", "year", "month", "day")
@@ -83,6 +86,7 @@ def typed_columns(
             cells = _with_missing(cells, conventions.missing | usual_missing)
             if heading not in text:
                 cells = _typed_text(cells, conventions, is_declared=is_declared, is_variable=heading in variables)
+            _refuse_errors_as_labels(cells)
             _warn_of_similar_labels(cells)
         columns.append(cells)
     return pd.concat(columns, axis=1)
@@ -117,6 +121,19 @@ def dates_in_text(cells: pd.Series) -> pd.Series | None:
             except ValueError:
                 continue
     return None
+
+
+def _refuse_errors_as_labels(cells: pd.Series) -> None:
+    """Refuse a spreadsheet's error among labels, where the rows that have it would pass for a group of their own."""
+    if not _is_text(cells):
+        return
+    errors = cells[cells.isin(_SPREADSHEET_ERRORS)]
+    if not errors.empty:
+        first_line = errors.index[0]
+        raise ValueError(
+            f"Column {cells.name!r} holds labels, and line {first_line} has {errors.iloc[0]!r}, which is a "
+            f"spreadsheet's error. {CORRECT_OR_NAME_AS_MISSING}."
+        )
 
 
 def _missing_codes(conventions: Conventions) -> pd.Series:

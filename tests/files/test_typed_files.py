@@ -149,6 +149,14 @@ def test_a_spreadsheets_error_reads_the_same_in_a_workbook_and_in_csv(error):
         np.testing.assert_array_equal(table["y"], [2.5, np.nan, 4, 1])
 
 
+@pytest.mark.parametrize("options", [{}, {"text": ["g"]}])
+def test_a_spreadsheets_error_is_no_label(options):
+    content = b"g,y\na,1\n#REF!,2\nb,3\n"
+    with pytest.raises(ValueError, match=r"line 3 has '#REF!'.*missing="):
+        fr.read_table(io.BytesIO(content), **options)
+    assert fr.read_table(io.BytesIO(content), missing=["#REF!"], **options)["g"].isna().tolist() == [False, True, False]
+
+
 @pytest.mark.parametrize("options", [["--format", "csv"], ["--format", "json"], ["--null", "y ~ 1 + (1 | g)"]])
 def test_dropped_rows_are_told_in_every_format(options, tmp_path):
     clustered(20).assign(x=lambda d: d.x.mask(d.index < 3)).to_csv(path := tmp_path / "table.csv", index=False)
