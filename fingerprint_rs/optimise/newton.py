@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array, Indices, tolerances as tol
+from ..kernels.batches import row_number
 from ..kernels.compiled import inline_kernel, kernel
 from ..kernels.numerics import cholesky, cholesky_solve, dot, vector_sum
 from . import row_sums
@@ -109,8 +110,8 @@ def minimise(sums: RowSum, responses: Array, weights: Array, starts: Array, basi
     evaluations = np.empty(n_searches, np.intp)
     row_weights = np.empty(len(sums.units))
     for search in range(n_searches):
-        unit_weights = weights[row_sums.own_or_shared(search, len(weights))]
-        y = responses[row_sums.own_or_shared(search, len(responses))]
+        unit_weights = weights[row_number(len(weights), search)]
+        y = responses[row_number(len(responses), search)]
         for i in range(len(row_weights)):
             row_weights[i] = sums.prior[i] * unit_weights[sums.units[i]]
         resample = row_sums.without_idle_rows(sums, y, row_weights)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array, Indices, tolerances as tol
+from ..kernels.batches import row_number
 from ..kernels.compiled import inline_kernel, kernel, summing_kernel
 from ..kernels.numerics import cholesky, fill, mark_undetermined, vector_sum
 from ..kernels.rowwise import CHUNK, RowObjective, apply, compile_rows, weighted
@@ -98,14 +99,6 @@ def value_kernel(objective: RowObjective) -> int:
     """Return the address of the row function that `values` needs. Its one output is infinite beyond the bounds."""
     value = np.where(objective.excess > 0, np.inf, objective.value)
     return int(compile_rows(weighted(value)).address)
-
-
-@kernel
-def own_or_shared(resample: int, n_rows: int) -> int:
-    """Return the row to read for a resample, in an array that has either a row for each resample or one for all."""
-    if n_rows == 1:
-        return 0
-    return resample
 
 
 @inline_kernel
@@ -229,8 +222,8 @@ def values(sums: RowSum, responses: Array, weights: Array, resamples: Indices, c
     # The chunks are the outer loop, so that the design stays in the cache.
     for first in range(0, len(sums.offset), CHUNK):
         for place, resample in enumerate(resamples):
-            y = responses[own_or_shared(resample, len(responses)), first:]
-            row_weights = weights[own_or_shared(resample, len(weights)), first:]
+            y = responses[row_number(len(responses), resample), first:]
+            row_weights = weights[row_number(len(weights), resample), first:]
             n = _predict(sums, coefficients[place], first, predictors, with_offsets=True)
             apply(sums.address, n, (y, row_weights, predictors[_FIRST], predictors[_FIRST + 1 :], terms))
             totals[place] += vector_sum(terms[:n])

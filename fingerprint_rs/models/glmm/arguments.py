@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices
+from ...kernels.batches import row_number
 from ...kernels.compiled import kernel
 
 
@@ -94,14 +95,6 @@ class Resample(NamedTuple):
 
 
 @kernel
-def _row_number(n_rows: int, resample: int) -> int:
-    """Return which row a resample has, in an array with a row for each resample or one row that they all share."""
-    if n_rows == 1:
-        return 0
-    return resample
-
-
-@kernel
 def resample_at(batch: Batch, request: Request, point: int) -> Resample:
     """Pick out what belongs to the point with this number."""
     number = request.resamples[point]
@@ -109,9 +102,9 @@ def resample_at(batch: Batch, request: Request, point: int) -> Resample:
     least = batch.responses.least
     weights = batch.weights
     return Resample(
-        y=y[_row_number(len(y), number)],
-        least=least[_row_number(len(least), number)],
-        weights=weights[_row_number(len(weights), number)],
+        y=y[row_number(len(y), number)],
+        least=least[row_number(len(least), number)],
+        weights=weights[row_number(len(weights), number)],
         beta=request.betas[point],
         further=request.further[point],
     )

@@ -25,10 +25,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense, tolerances as tol
+from ...kernels.batches import row_for
 from ...kernels.compiled import inline_kernel, kernel
 from ...kernels.numerics import dot
 from .levels import LevelSums, factorise_levels, level_counts, n_slots, table_after_change, whiten_levels, write_sums
-from .resamples import row_for
 from .roots import BACKTRACK, COLUMN, ROW, pivoted_root, psi_after_step, root_step, snapped, symmetric
 
 _MOST_ITERATIONS = 60

@@ -27,6 +27,7 @@ import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
 from ...core.interrupts import STOP
+from ...kernels.batches import row_for, row_number
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import cholesky, fill, vector_log
 from ...kernels.pointers import LOWER, PLAIN, TRANSPOSED, add, assign, at, fortran, inner
@@ -34,7 +35,7 @@ from ..mixed.cholesky import assemble, factorise, invert, solve
 from ..mixed.supernodes import Supernodes
 from .levels import n_slots
 from .profile import Criterion, Profiles, profile
-from .resamples import Resamples, row_for, row_number
+from .resamples import Resamples
 from .roots import COLUMN, ROW, symmetric
 
 _RIDGE = 1e-10

@@ -22,12 +22,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
+from ...kernels.batches import row_for
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import copy, fill, vector_sum
 from ...kernels.pointers import Pointer, at, inner
 from .deviance import chunk_products, whiten
 from .profile import fixed_effects
-from .resamples import row_for
 from .roots import COLUMN, ROW, symmetric
 
 _NO_INFORMATION = 1e-9

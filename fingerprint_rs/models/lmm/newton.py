@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
+from ...kernels.batches import row_for
 from ...kernels.compiled import inline_kernel, kernel
 from ...optimise.newton import GAVE_UP, INSIDE, ON_BOUND
 from ..mixed.search_codes import NO_RESIDUAL
@@ -23,7 +24,6 @@ from .deviance import derivatives, weighted_sums, whiten
 from .optima import Optima
 from .profile import Criterion, Profiles, factorise, fixed_effects, no_profiles, profile, profiled_deviance
 from .reduction import apply_weights
-from .resamples import row_for
 from .roots import BACKTRACK, COLUMN, ROW, pivoted_root, psi_after_step, psi_of, root_step, snapped, symmetric
 
 _MOST_EVALUATIONS = 200

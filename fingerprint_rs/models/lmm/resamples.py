@@ -7,7 +7,6 @@ and Z is the random effects'.
 from typing import NamedTuple
 
 from ...core import Array, Mask
-from ...kernels.compiled import inline_kernel, kernel
 
 
 class Totals(NamedTuple):
@@ -29,17 +28,3 @@ class Resamples(NamedTuple):
     zy: Array
     """The cross-products Z'y, without the weights."""
     totals: Totals
-
-
-@kernel
-def row_number(n_rows: int, resample: int) -> int:
-    """Return the number of a resample's row, in an array that has a row for every resample or one for them all."""
-    if n_rows == 1:
-        return 0
-    return resample
-
-
-@inline_kernel
-def row_for(array: Array, resample: int) -> Array:
-    """Return a resample's row of an array that has either a row for every resample, or just one for them all."""
-    return array[row_number(len(array), resample)]

@@ -22,12 +22,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices
+from ...kernels.batches import row_for
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import fill, vector_log
 from ..mixed.nested import Places, decompose, invert
 from .pattern import COLUMN, LEFT_ENTRY, PLACE, RIGHT_ENTRY, ROW, Pattern
 from .profile import Criterion, Profiles, no_profiles, profile
-from .resamples import Resamples, row_for
+from .resamples import Resamples
 
 _LEAST_PIVOT = 0.5
 """Every entry of D is at least 1. One that is below this has been ruined by rounding, and makes the deviance NaN."""
